@@ -1,0 +1,160 @@
+"""Couplings as the user gives them (a mapping, a matrix or a networkx graph), and the dimers they make."""
+
+import sys
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dimerode.model.errors import ModelError
+from dimerode.model.expression import ONE, Node, apply, number
+from dimerode.model.labels import Labels, plain
+from dimerode.model.numbers import brief, numeric
+from dimerode.model.values import as_node, as_nodes
+
+
+class Entries(NamedTuple):
+    """A private copy of some couplings: H[row, col] = weight, times a tree at the positions in `trees`."""
+
+    labels: tuple[Hashable, ...] | range  # what row and col count; a matrix has a range, and takes any sites
+    row: np.ndarray
+    col: np.ndarray
+    weight: np.ndarray
+    trees: dict[Node, np.ndarray]
+    undirected: bool = False
+    positions: dict[Hashable, Any] | None = None
+    names: tuple[Hashable, ...] | None = None  # the labels of a matrix's rows, if it has its own
+
+    @property
+    def is_matrix(self) -> bool:
+        return isinstance(self.labels, range)
+
+    def values(self, positions: np.ndarray) -> list[Node]:
+        """The whole value of each entry at `positions`."""
+        trees = {k: node for node, members in self.trees.items() for k in members.tolist()}
+        return [apply("mul", number(self.weight[k]), trees.get(k, ONE)) for k in positions.tolist()]
+
+
+def read_couplings(given: Any, where: str) -> Entries:
+    """Copy and check couplings of any kind."""
+    if isinstance(given, Entries):
+        return given
+    networkx = sys.modules.get("networkx")
+    if networkx and isinstance(given, networkx.Graph):
+        return _from_graph(given, where)
+    if isinstance(given, Mapping) and not sparse.issparse(given):
+        return _from_mapping(given, {}, where)
+    if isinstance(given, str):
+        raise ModelError(f"{where} is the text {brief(given)}; to read a file, use dm.read_network")
+    if callable(given) and not hasattr(given, "shape"):  # a QuTiP operator is a matrix, though it can be called
+        raise ModelError(
+            f"{where} is a function, but H(t) cannot be given whole; give each entry its own, as in "
+            "{(1, 2): f}, or use drives=[(matrix, f)]"
+        )
+    if hasattr(given, "to_pandas") and given.ndim == 2:
+        given = (given.transpose("site", "site_col") if set(given.dims) == {"site", "site_col"} else given).to_pandas()
+    return _from_frame(given, where) if hasattr(given, "columns") else _from_matrix(given, where)
+
+
+def _from_frame(frame: Any, where: str) -> Entries:
+    """A DataFrame's labels name the sites. An axis that only counts from 0 has none."""
+    rows, columns = (tuple(map(plain, axis)) for axis in (frame.index, frame.columns))
+    named = [axis for axis in (rows, columns) if axis != tuple(range(len(axis)))]
+    values = np.asarray(frame)
+    if len(rows) == len(columns) and sorted(map(str, rows)) == sorted(map(str, columns)):
+        position = {str(label): k for k, label in enumerate(columns)}  # a file's header is read as text
+        values, named = values[:, [position[str(label)] for label in rows]], [rows] if rows in named else []
+    elif len(rows) == len(columns) and len(named) == 2:
+        raise ModelError(
+            f"{where} labels its rows {brief(rows)} and its columns {brief(columns)}; label both by the same sites, "
+            "or pass its .values"
+        )
+    return _from_matrix(values, where)._replace(names=tuple(Labels(named[0]).values) if named else None)
+
+
+def _from_mapping(given: Mapping[Any, Any], known: dict[Hashable, int], where: str) -> Entries:
+    keys = list(given)
+    for key in keys:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise ModelError(f"{where} has the key {brief(key)}; each key is a pair of site labels, such as (1, 2)")
+    ends = np.array([known.setdefault(label, len(known)) for key in keys for label in key], np.int32)
+    weight, trees = as_nodes(list(given.values()), lambda k: f"{where} at {plain(keys[k])!r}")
+    return Entries(tuple(map(plain, known)), ends[::2], ends[1::2], weight, trees)
+
+
+def _from_graph(graph: Any, where: str) -> Entries:
+    edges: dict[tuple[Hashable, Hashable], Any] = {}
+    for i, j, weight in graph.edges(data="weight", default=1):
+        if (i, j) in edges:  # parallel edges add, as in the adjacency matrix
+            weight = numeric([edges[i, j], weight], f"{where}: the parallel edges {(i, j)!r}").sum()
+        edges[i, j] = weight
+    entries = _from_mapping(edges, {label: k for k, label in enumerate(graph)}, where)
+    positions = dict(graph.nodes(data="pos"))
+    placed = all(isinstance(p, tuple | list | np.ndarray) and 1 <= len(p) <= 3 for p in positions.values())
+    return entries._replace(undirected=not graph.is_directed(), positions=positions if placed else None)
+
+
+def _from_matrix(given: Any, where: str) -> Entries:
+    if isinstance(given, list) and len(given) > 1 and all(_is_edge(item) for item in given):
+        raise ModelError(
+            f"{where} is a list of tuples, which could be edges or a matrix's rows; give edges as a mapping "
+            "{(i, j): value}, and rows as lists"
+        )
+    if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.dtype.kind in "OU"):
+        table = np.array(given, object)
+        if table.ndim == 2 and table.shape[0] == table.shape[1] and any(_is_tree(value) for value in table.flat):
+            row, col = np.nonzero([[as_node(v, where) != number(0) for v in line] for line in table])
+            weight, trees = as_nodes(list(table[row, col]), lambda k: f"{where} at ({row[k]}, {col[k]})")
+            return Entries(range(len(table)), row, col, weight, trees)
+    if not sparse.issparse(given):
+        given = numeric(given, where, finite=False)
+    if given.ndim != 2 or given.shape[0] != given.shape[1]:
+        raise ModelError(
+            f"{where} has shape {given.shape}; give a square matrix, a mapping {{(i, j): value}} or a graph"
+        )
+    matrix = sparse.csr_array(given, dtype=complex if given.dtype.kind == "c" else float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()  # a sparse matrix has the dimers of its dense form
+    row = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+    if not (finite := np.isfinite(matrix.data)).all():
+        k = finite.argmin()
+        raise ModelError(f"{where} at ({row[k]}, {matrix.indices[k]}) is {matrix.data[k]}; every value must be finite")
+    return Entries(range(matrix.shape[0]), row, matrix.indices.astype(np.int32), numeric(matrix.data, where), {})
+
+
+def _is_edge(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) in (2, 3) and all(isinstance(end, int) for end in item[:2])
+
+
+def _is_tree(value: Any) -> bool:
+    return isinstance(value, str) or callable(value)
+
+
+def locate(entries: Entries, labels: Labels, where: str) -> tuple[np.ndarray, np.ndarray]:
+    """The entries' rows and columns as positions among the network's sites."""
+    if entries.is_matrix and entries.names is None:
+        if len(entries.labels) != len(labels):
+            size = len(entries.labels)
+            raise ModelError(f"{where} has shape ({size}, {size}), but the network has {len(labels)} sites")
+        return entries.row, entries.col
+    position = labels.indices(entries.names or entries.labels, where).astype(np.int32)
+    return position[entries.row], position[entries.col]
+
+
+def find_dimers(ends: list[tuple[np.ndarray, np.ndarray, bool]], size: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The dimers of several lists of off-diagonal entries (row, col, is_matrix), and each entry's dimer.
+
+    A mapping's dimers keep their order and orientation; a matrix's run along its upper triangle.
+    """
+    keys = [np.minimum(row, col).astype(np.int64) * size + np.maximum(row, col) for row, col, _ in ends]
+    listed = [np.sort(key) if is_matrix else key for key, (_, _, is_matrix) in zip(keys, ends, strict=True)]
+    distinct, first = np.unique(np.concatenate(listed), return_index=True)
+    del listed
+    order = np.argsort(first)
+    flipped = np.concatenate([(row > col) & (not is_matrix) for row, col, is_matrix in ends])[first[order]]
+    pairs = np.stack(np.divmod(distinct[order], size), axis=1, dtype=np.int32)
+    pairs[flipped] = pairs[flipped, ::-1]
+    rank = np.empty(order.size, np.int32)
+    rank[order] = np.arange(order.size)
+    return pairs, [rank[np.searchsorted(distinct, key)] for key in keys]

@@ -1,0 +1,103 @@
+"""Random parameters, and ensembles of samples."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from dimerode.model.errors import ModelError
+from dimerode.model.numbers import brief, real_number, whole_number
+
+
+def _check_fixed(law: str, *numbers: object) -> None:
+    for given in numbers:
+        if isinstance(given, str | list | range) or (isinstance(given, np.ndarray) and given.ndim):
+            raise ModelError(
+                f"{law} is given {brief(given)}, but takes single numbers; to sweep the strength of disorder, "
+                "multiply the draw by a swept parameter, as in energy='W*x'"
+            )
+
+
+def _check_per(per: object) -> None:
+    if per not in (None, "site", "dimer"):
+        raise ModelError(f"per is {per!r}; use 'site' or 'dimer' for independent draws, or None for one draw")
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A Gaussian parameter: one draw for each sample, or one for each of its sites or dimers (`per`)."""
+
+    mean: float
+    sigma: float
+    per: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_fixed("Normal", self.mean, self.sigma)
+        real_number(self.mean, "Normal: mean")
+        if real_number(self.sigma, "Normal: sigma") < 0:
+            raise ModelError(f"Normal: sigma is {self.sigma}; it cannot be negative")
+        _check_per(self.per)
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtri  # slow to import
+
+        return self.mean + self.sigma * ndtri(u)
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """A uniform parameter: one draw for each sample, or one for each of its sites or dimers (`per`)."""
+
+    low: float
+    high: float
+    per: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_fixed("Uniform", self.low, self.high)
+        if real_number(self.low, "Uniform: low") > real_number(self.high, "Uniform: high"):
+            raise ModelError(f"Uniform: low is {self.low}, above high = {self.high}; swap them")
+        _check_per(self.per)
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        return self.low + (self.high - self.low) * u
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Repeat a run over `samples` draws of its random parameters, along a `sample` dimension.
+
+    Args:
+        samples: How many. Sample k depends only on the seed, k and each parameter's name.
+        seed: By default a fresh one. The result records it.
+        average: Keep only the mean, and its standard error as `<name>_sem`.
+        trajectories: Unravel dephasing and jumps into pure states, one for each sample.
+    """
+
+    samples: int
+    seed: int | None = None
+    average: bool = False
+    trajectories: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "samples", whole_number(self.samples, "Ensemble: samples", 1))
+        if self.seed is not None:
+            object.__setattr__(self, "seed", whole_number(self.seed, "Ensemble: seed", 0))
+            if self.seed >= 2**63:
+                raise ModelError(f"Ensemble: seed is {self.seed}; it must be below 2**63, so that a file can hold it")
+
+
+def random_words(seed: int, name: str, first: int, count: int, width: int) -> np.ndarray:
+    """64 random bits for each of `width` places in samples first, …, first + count − 1.
+
+    Philox is a counter, so any sample is reached without drawing the ones before it, and its raw stream is
+    fixed across NumPy's versions.
+    """
+    key = int.from_bytes(hashlib.sha256(f"{seed}/{name}".encode()).digest()[:16], "little")
+    ticks = -(-width // 4)  # each tick of the counter gives four words
+    words = np.random.Philox(key=key, counter=first * ticks).random_raw(4 * ticks * count)
+    return np.reshape(words, (count, 4 * ticks))[:, :width]
+
+
+def open_unit(words: np.ndarray) -> np.ndarray:
+    """Random words as doubles strictly between 0 and 1."""
+    return ((words >> np.uint64(12)) + 0.5) * 2.0**-52

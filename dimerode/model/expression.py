@@ -1,0 +1,116 @@
+"""Values as trees: how they are built, evaluated, and split into static factors and drives."""
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+NEED_REAL = "min, max, step, box, floor and % need real arguments"
+
+
+class Node(NamedTuple):
+    """One operation. Equal trees compare equal, so that a drive written many times is fitted once."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    leaf: Any = None  # the number, the parameter's name, or the user's callable or samples
+    names: frozenset[str] = frozenset()  # the parameters that the tree reads
+    timed: bool = False
+    depth: int = 0
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf  # slow to import, and seldom needed
+
+    return erf(x)
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": lambda *terms: reduce(np.add, terms),
+    "mul": lambda *factors: reduce(np.multiply, factors),
+    "div": np.divide,
+    "pow": np.power,
+    "mod": np.mod,
+    "min": np.minimum,
+    "max": np.maximum,
+    "step": lambda x: np.heaviside(x, 1.0),
+    "erf": _erf,
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10")},
+    **{name: getattr(np, name) for name in ("log2", "sqrt", "abs", "sign", "floor", "real", "imag", "conj")},
+    **{"a" + name: getattr(np, "arc" + name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+}
+
+
+def number(value: complex) -> Node:
+    """A constant."""
+    return Node("number", leaf=complex(value) if value.imag else float(value.real))
+
+
+TIME = Node("t", timed=True)
+ONE = number(1)
+
+
+def apply(op: str, *args: Node) -> Node:
+    """The tree op(*args), folded to a number if it reads nothing."""
+    if op == "mul":
+        args = tuple(arg for arg in args if arg != ONE) or (ONE,)
+    if op in ("add", "mul") and len(args) == 1:
+        return args[0]
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*(arg.leaf for arg in args)))
+    names = frozenset().union(*(arg.names for arg in args))
+    return Node(op, args, None, names, any(arg.timed for arg in args), 1 + max(arg.depth for arg in args))
+
+
+def evaluate(node: Node, t: Any, params: Mapping[str, Any]) -> Any:
+    """The tree's value, broadcast over the times and the parameters that it reads. It may be NaN."""
+    with np.errstate(all="ignore"):
+        return _evaluate(node, t, params)
+
+
+def _evaluate(node: Node, t: Any, params: Mapping[str, Any]) -> Any:
+    if node.args:
+        return OPERATIONS[node.op](*[_evaluate(arg, t, params) for arg in node.args])
+    if node.op == "number":
+        return node.leaf
+    if node.op == "t":
+        return t
+    if node.op == "parameter":
+        return params[node.leaf] * 1.0
+    return node.leaf.at(t, params)
+
+
+def is_complex(node: Node, leaf_is_complex: Callable[[Node], bool]) -> bool:
+    """Whether the tree's values are complex. As in NumPy, it is a TypeError to order complex numbers."""
+    if not node.args:
+        return leaf_is_complex(node)
+    has_complex = any([is_complex(arg, leaf_is_complex) for arg in node.args])  # a list, so that every branch is seen
+    if has_complex and node.op in ("min", "max", "step", "floor", "mod"):
+        raise TypeError(NEED_REAL)
+    return has_complex and node.op not in ("abs", "real", "imag")
+
+
+def walk(node: Node) -> list[Node]:
+    """The tree's nodes, each after its arguments."""
+    return [inner for arg in node.args for inner in walk(arg)] + [node]
+
+
+def separate(node: Node) -> list[tuple[Node, Node]]:
+    """Write the tree as Σ factor × drive, where no factor reads the time; a static part's drive is ONE.
+
+    `1 - A*cos(w*t)` and `1 + A*cos(w*t)` then share one drive, which a sweep over A leaves alone.
+    """
+    if not node.timed:
+        return [(node, ONE)]
+    if node.op == "add":
+        return [part for arg in node.args for part in separate(arg)]
+    if node.op == "div" and not node.args[1].timed:
+        return [(apply("div", factor, node.args[1]), drive) for factor, drive in separate(node.args[0])]
+    if node.op == "mul":
+        static = [arg for arg in node.args if not arg.timed]
+        timed = [arg for arg in node.args if arg.timed]
+        parts = separate(timed[0]) if len(timed) == 1 else [(ONE, apply("mul", *timed))]
+        return [(apply("mul", *static, factor), drive) for factor, drive in parts]
+    return [(ONE, node)]

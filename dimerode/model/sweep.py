@@ -1,0 +1,189 @@
+"""Parameters: what is swept, what is drawn at random, and the values that each member gets."""
+
+import math
+import secrets
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dimerode.model.ensemble import Ensemble, Normal, Uniform, open_unit, random_words
+from dimerode.model.errors import ModelError, suggest
+from dimerode.model.numbers import brief, numeric
+from dimerode.model.terms import Places
+
+# Names that are parameters like any other, though whoever gives them no value probably means a constant.
+_CONSTANTS = {"i": "1j for the imaginary unit", "e": "exp(x) for e**x", "π": "pi", "Pi": "pi"}
+
+
+class Reader(Protocol):
+    """What a sweep must know of the network that reads its parameters."""
+
+    places: Places
+    names: frozenset[str]
+    required: frozenset[str]
+
+
+class Parameter(NamedTuple):
+    """Values over some of the sweep's dimensions, then over the sites or dimers (`per`), or an axis of one."""
+
+    values: np.ndarray
+    dims: tuple[str, ...]
+    per: str | None
+
+
+class Members(NamedTuple):
+    """Consecutive members of a sweep. Each parameter has shape (members or 1, places or 1)."""
+
+    sweep: "Sweep"
+    start: int
+    size: int
+    params: dict[str, np.ndarray]
+
+    def describe(self, member: int) -> str:
+        """A clause that names one of these members, or nothing if the run has only one."""
+        return self.sweep.describe(self.start + member)
+
+
+class Sweep:
+    """Every member of a run, counted in row-major order over `dims`, of which `sample` comes last."""
+
+    def __init__(
+        self,
+        form: Reader,
+        params: Mapping[str, Any] | None,
+        ensemble: Ensemble | None = None,
+        *,
+        required: Collection[str] = (),
+        optional: Collection[str] = (),
+    ) -> None:
+        """`required` and `optional` are names that the run reads besides the network's."""
+        params = {} if params is None else params
+        if not isinstance(params, Mapping):
+            raise ModelError(f"params is {brief(params)}; give a mapping such as {{'J': 1.0}}")
+        if ensemble is not None and not isinstance(ensemble, Ensemble):
+            raise ModelError(f"ensemble is {brief(ensemble)}; give dm.Ensemble(samples)")
+        _check_names(params.keys(), form.required | set(required), form.names | {*required, *optional})
+        self.places: Places = form.places
+        self.ensemble = ensemble
+        self.averaged = ensemble is not None and ensemble.average
+        self.unravelled = ensemble is not None and ensemble.trajectories
+        self.sizes: dict[str, int] = {}
+        self.coords: dict[str, np.ndarray] = {}
+        self.units: dict[str, str] = {}
+        self.random = {name: given for name, given in params.items() if isinstance(given, Normal | Uniform)}
+        self.fixed = {name: self._read(name, given) for name, given in params.items() if name not in self.random}
+        self.per = {name: given.per for name, given in (*self.fixed.items(), *self.random.items()) if given.per}
+        self.seed = None
+        if ensemble is not None:
+            if "sample" in self.sizes:
+                raise ModelError("a swept dimension is named 'sample', as the ensemble's is; rename it")
+            if not self.random and not ensemble.trajectories:
+                raise ModelError(
+                    "the ensemble has nothing to draw; make a parameter dm.Normal or dm.Uniform, or set "
+                    "trajectories=True"
+                )
+            self.seed = secrets.randbits(63) if ensemble.seed is None else ensemble.seed
+            self.sizes["sample"] = ensemble.samples
+        elif self.random:
+            raise ModelError(f"parameter {next(iter(self.random))!r} is random; pass ensemble=dm.Ensemble(samples)")
+        self.dims, self.shape = tuple(self.sizes), tuple(self.sizes.values())
+        self.size = math.prod(self.shape)
+
+    def _read(self, name: str, given: Any) -> Parameter:
+        what = f"parameter {name!r}"
+        dims, coords, per = getattr(given, "dims", None), {}, None
+        if dims is not None and hasattr(given, "indexes"):
+            given, per = self._order_places(given, what)
+            dims = tuple(str(dim) for dim in given.dims if dim != per)
+            coords = {dim: given[dim].values for dim in dims if dim in given.indexes}
+            for key, array in {name: given, **{dim: given[dim] for dim in coords}}.items():
+                if "units" in array.attrs:
+                    self.units[key] = str(array.attrs["units"])
+        if isinstance(given, str) or callable(given):
+            raise ModelError(f"{what} is {brief(given)}; a parameter is a number or a list, so put this in the network")
+        values = numeric(given, what)
+        if np.asarray(given).dtype.kind == "i":
+            values = np.asarray(given, np.int64).copy()
+        if dims is None:
+            if values.ndim > 1:
+                raise ModelError(f"{what} has shape {values.shape}; give a flat list, or a DataArray with named axes")
+            dims = (name,) * values.ndim
+        if dims == (name,) and not per:
+            coords.setdefault(name, values)
+        for dim, length in zip(dims, values.shape, strict=False):
+            if not length:
+                raise ModelError(f"{what} is empty; give it at least one value")
+            same = dim not in coords or np.array_equal(self.coords.setdefault(dim, coords[dim]), coords[dim])
+            if self.sizes.setdefault(dim, length) != length or not same:
+                raise ModelError(f"{what} and an earlier parameter disagree on the dimension {dim!r}; align them")
+        return Parameter(values if per else values[..., None], dims, per)
+
+    def _order_places(self, given: Any, what: str) -> tuple[Any, str | None]:
+        """Move a DataArray's `site` or `dimer` dimension last, in the network's order."""
+        local = [dim for dim in ("site", "dimer") if dim in given.dims]
+        if not local:
+            return given, None
+        per, count = local[0], self.count(local[0])
+        if len(local) > 1 or given.sizes[per] != count:
+            raise ModelError(f"{what} has sizes {dict(given.sizes)}; it needs one value for each of {count} {per}s")
+        if "dimer" in given.indexes:
+            names = self.places.dimer_names().tolist()
+            for missing in sorted(set(names) - set(given["dimer"].values.tolist())):
+                raise ModelError(f"{what} has no value for dimer {missing!r}; label each dimer, or none")
+            given = given.sel(dimer=names)
+        return self.places.labels.align(given, what).transpose(..., per), per
+
+    def count(self, per: str | None) -> int:
+        """How many values a parameter has in each member."""
+        return {None: 1, "site": len(self.places.labels), "dimer": len(self.places.pairs)}[per]
+
+    def words(self, name: str, start: int, stop: int, width: int) -> np.ndarray:
+        """Random words of shape (members, width), the same at every point of the sweep."""
+        assert self.seed is not None
+        samples = self.sizes["sample"]
+        first, count = start % samples, stop - start
+        if first + count <= samples:
+            return random_words(self.seed, name, first, count, width)
+        return random_words(self.seed, name, 0, samples, width)[np.arange(start, stop) % samples]
+
+    def draws(self, name: str, start: int, stop: int) -> np.ndarray:
+        """A random parameter's values, of shape (members, places or 1)."""
+        law = self.random[name]
+        return law._quantile(open_unit(self.words(name, start, stop, self.count(law.per))))
+
+    def members(self, start: int, stop: int) -> Members:
+        """The parameters of members start, …, stop − 1."""
+        index = dict(zip(self.dims, np.unravel_index(np.arange(start, stop), self.shape or 1), strict=False))
+        params = {
+            name: values[tuple(index[dim] for dim in dims)] if dims else values[None]
+            for name, (values, dims, _) in self.fixed.items()
+        }
+        params.update({name: self.draws(name, start, stop) for name in self.random})
+        return Members(self, start, stop - start, params)
+
+    def describe(self, member: int) -> str:
+        """A clause that names one member, or nothing if the run has only one."""
+        if not self.dims:
+            return ""
+        index = dict(zip(self.dims, np.unravel_index(member, self.shape), strict=True))
+        shown = {dim: self.coords[dim][k] if dim in self.coords else k for dim, k in index.items()}
+        for name, (values, dims, per) in self.fixed.items():
+            if dims and not per:
+                shown.setdefault(name, values[tuple(index[dim] for dim in dims)][0])
+        if self.seed is not None:
+            shown["seed"] = self.seed
+        return " in the member with " + ", ".join(f"{name} = {brief(value)}" for name, value in shown.items())
+
+
+def _check_names(given: Collection[str], required: Collection[str], known: Collection[str]) -> None:
+    unused = [name for name in given if name not in known]
+    for name in sorted(set(required) - set(given)):
+        also = f", and {unused[0]!r} is given but not used" if unused else ""
+        meant = f", or write {_CONSTANTS[name]}" if name in _CONSTANTS else ""
+        raise ModelError(f"parameter {name!r} has no value{also}; give it in params{meant}")
+    for name in unused:
+        reads = f"it reads {', '.join(sorted(known))}" if known else "it has no parameters"
+        raise ModelError(
+            f"parameter {name!r} is not used by the network ({reads}){suggest(name, known) or '; remove it'}"
+        )

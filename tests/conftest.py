@@ -1,0 +1,32 @@
+"""Fixtures that every folder of tests may use."""
+
+import os
+from itertools import product
+
+import pytest
+
+# The tests run side by side, so BLAS's idle threads would only spin on the cores that the others need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(params=["dimer", "condensed"])
+def form(request):
+    """Each form of the stage in turn."""
+    return request.param
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_in_shares():
+    """On a cold cache, parallel workers would each compile every kernel. Here each compiles a share, for all."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        return
+    import dimerode as dm
+
+    worker, workers = int(os.environ["PYTEST_XDIST_WORKER"][2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    kinds = [
+        {"params": {"g": 0}},
+        {"params": {"g": [0, 0, 0]}},
+        {"params": {"g": 1}, "ensemble": dm.Ensemble(1, 1, True, True)},
+    ]
+    for kind, stage, coupling in list(product(kinds, ["dimer", "condensed"], [1, "t"]))[worker::workers]:
+        dm.simulate(dm.Network({(0, 1): coupling}, decay="g"), 0, 1, form=stage, **kind)
