@@ -1,0 +1,1 @@
+"""From a model to frozen arrays: ports and junctions, the product graph, and drives as polynomials."""
