@@ -1,0 +1,154 @@
+"""The arrays that a run passes to the stepper.
+
+A state is measured in pairs of blocks. A group is the members that run together: 8 in lanes, or else one.
+An array with a row for each group may have a single row for all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MAX_ORDER = 26  # of a Taylor step
+MAX_TERMS = 320  # of a Chebyshev step
+MAX_POINTS = 64  # times within a step at which its series is summed
+# Gauss-Legendre nodes on [0, 1]. They integrate |y|² over a step to well below the error of the step itself.
+NODES, WEIGHTS = (0.5 * part for part in np.polynomial.legendre.leggauss(16))
+NODES = NODES + 0.5
+
+DONE, STOPPED, OVERFLOW, STALLED = range(4)
+
+
+class Control(NamedTuple):
+    """How steps are chosen. A step of length h may err by (rate × h + floor) × the state's size."""
+
+    rate: float
+    floor: float
+    trim: float  # the part of that allowance that may go on dropping sites which the wave has not reached
+    by_lane: bool  # whether each lane is a member, with a size of its own
+    radius: np.ndarray  # (groups,) a bound on the constant part of H
+
+
+class Taylor(NamedTuple):
+    """The steps of a driven run."""
+
+    order: int  # the highest
+    trial: np.ndarray  # (groups,) the length to try next
+
+
+class Chebyshev(NamedTuple):
+    """The steps of a constant run."""
+
+    longest: np.ndarray  # (groups,)
+    ellipse: np.ndarray  # (groups,) how fast the terms may grow, if H is not Hermitian
+
+
+class Pieces(NamedTuple):
+    """The drives as piecewise polynomials, each piece in a variable that runs from −1 to 1."""
+
+    edges: np.ndarray  # (pieces + 1,)
+    coefficients: np.ndarray  # (pieces, curves, terms)
+    wiring: np.ndarray  # (groups, channels, lanes) → curve
+    strength: np.ndarray  # (channels,) a bound on the matrix that each channel multiplies
+
+
+class Shape(NamedTuple):
+    """How a state is laid out. A tap is one pair of blocks times one channel.
+
+    A stage's operand is a Taylor term together with the slots after it, which the series has not reached yet. They
+    lend room for the term's taps: a pair's k-th tap lies 2k + 2 slots on. The odd ones take the next term and its taps.
+    """
+
+    chunk: int  # the pairs that the stage takes at a time
+    slot: int  # the pairs from one term to the next
+    first_tap: np.ndarray  # (pairs + 1,)
+    tap_channel: np.ndarray
+    lowest: np.ndarray  # a stage spreads the elements a…b to lowest[a]…highest[b]; empty if it always covers all
+    highest: np.ndarray
+
+
+class Selection(NamedTuple):
+    """Some of the state's pairs, ascending."""
+
+    pairs: np.ndarray
+    before: np.ndarray  # (all pairs + 1,) how many selected pairs come before each
+
+
+class Outputs(NamedTuple):
+    """The selected part of the state at each of `times`, and the tallies so far. `values` starts as zeros."""
+
+    times: np.ndarray
+    first: int  # the earlier ones are done
+    selection: Selection
+    values: np.ndarray  # (groups, times, elements)
+    totals: np.ndarray  # (groups, times, tallies)
+
+
+class Tallies(NamedTuple):
+    """Integrals over time of Re(weight × channel × y[left] × conj(y[right])); a negative `right` stands for 1."""
+
+    selection: Selection  # the part of the state that left and right count in
+    left: np.ndarray
+    right: np.ndarray
+    channel: np.ndarray  # elements of Scratch.values
+    target: np.ndarray
+    weight: np.ndarray  # (groups, entries)
+    totals: np.ndarray  # (groups, tallies)
+    moments: np.ndarray  # the same integrals, weighted by the time
+    nodes: np.ndarray  # (NODES, elements) the selected state within a step
+
+
+class Hops(NamedTuple):
+    """The random events of trajectories: each entry is one way for a site to hop, or to lose the excitation."""
+
+    clock: np.ndarray  # (groups,) a bound on any site's total rate
+    wait: np.ndarray  # (groups,) clock × the time to the next trial
+    stream: np.ndarray  # (groups,) the state of each random generator
+    fate: np.ndarray  # (groups,) the entry that took the excitation, or -1
+    when: np.ndarray  # (groups,)
+    mass: np.ndarray  # (elements,) Σ mass |y|² is the population
+    first_entry: np.ndarray  # (pairs + 1,) entries ascend by the element that they read
+    element: np.ndarray
+    channel: np.ndarray
+    rate: np.ndarray  # (groups, entries)
+    target: np.ndarray  # the site hopped to, or -1 for a loss
+    first_port: np.ndarray  # (sites + 1,)
+    ports: np.ndarray  # the elements that hold each site
+
+
+class Shared(NamedTuple):
+    """What a team of threads works on together. Outside the pairs that the wave has reached, it is all zeros."""
+
+    terms: np.ndarray  # (slots, elements) the series of the step; Chebyshev terms reuse the slots in turn
+    squares: np.ndarray  # (MAX_ORDER + 1, chunks) the squared size of each Taylor term in each chunk
+    team: int
+    arrivals: np.ndarray
+    stop: np.ndarray
+    progress: np.ndarray  # the part of this call that is done, then the steps and the stages taken
+
+
+class Scratch(NamedTuple):
+    """What each thread has to itself."""
+
+    rank: int
+    held: np.ndarray  # (channels, terms, lanes) the piece that the step is in
+    local: np.ndarray  # the same, as a series in the step's own variable
+    degree: np.ndarray  # (channels,) where that series is cut
+    values: np.ndarray  # (channels + 1, lanes) each channel at one time, then 1
+    bounds: np.ndarray  # (terms,) bounds on h × the Taylor coefficients of H
+    sizes: np.ndarray  # (MAX_ORDER + 1,) the size of each Taylor term
+    elapsed: np.ndarray  # (MAX_POINTS + 1,) the step's end, then its other points
+    basis: np.ndarray  # (MAX_POINTS + 1, MAX_TERMS) each term's weight at each of them
+    counts: np.ndarray  # (MAX_POINTS + 1,) how many terms each of them needs
+    scale: np.ndarray  # one block: 1/size² of each lane
+
+
+class Run(NamedTuple):
+    """Everything but the stage."""
+
+    control: Control
+    shape: Shape
+    pieces: Pieces
+    outputs: Outputs
+    tallies: Tallies
+    shared: Shared
+    own: Scratch

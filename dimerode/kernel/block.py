@@ -1,0 +1,221 @@
+"""The kernel's unit of arithmetic: a block of 8 complex numbers, held in vector registers.
+
+A block's lanes are 8 members of a sweep at one site, or 8 sites of one member. Only `gather` knows which.
+Arrays are C-ordered and complex, and block b is their elements 8b to 8b + 7. LLVM lowers all this for any CPU.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from dimerode.kernel.options import inline, intrinsic
+
+LANES = 8
+PAIR = 2 * LANES  # the stepper measures a state in pairs of blocks
+# Where each lane's real factor is stored. In this order a CPU doubles them up as it loads them, with no shuffle.
+SPREAD_ORDER = (0, 2, 1, 3, 4, 6, 5, 7)
+RUN = 2**32 - 1  # in lane 1 of a gather's indices: the elements are consecutive
+
+_DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_DOUBLE, 2 * LANES)  # re, im, re, im, …
+
+
+class _BlockType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Block")
+
+
+BLOCK = _BlockType()
+register_model(_BlockType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+class _Emitter:
+    """Shorthand over LLVM's builder."""
+
+    def __init__(self, context: Any, builder: Any, kinds: Sequence[Any]) -> None:
+        self.context, self.builder, self.kinds = context, builder, kinds
+
+    def pointer(self, array: Any, index: Any, doubles: int) -> Any:
+        """The address of item `index`, where an item is `doubles` long."""
+        return self.builder.gep(self.builder.bitcast(array, ir.VectorType(_DOUBLE, doubles).as_pointer()), [index])
+
+    def read(self, array: Any, index: Any, doubles: int = 2 * LANES) -> Any:
+        return self.builder.load(self.pointer(array, index, doubles), align=8)
+
+    def shuffle(self, x: Any, picks: Sequence[int], y: Any = None) -> Any:
+        return self.builder.shuffle_vector(x, y or x, ir.Constant(ir.VectorType(_INT, len(picks)), list(picks)))
+
+    def splat(self, x: Any) -> Any:
+        return self.shuffle(self.builder.insert_element(ir.Constant(_VECTOR, None), x, _INT(0)), [0] * 2 * LANES)
+
+    def signs(self, x: Any, real: float, imag: float) -> Any:
+        return self.arithmetic("fmul", x, ir.Constant(_VECTOR, [real, imag] * LANES))
+
+    def swap(self, x: Any) -> Any:
+        return self.shuffle(x, [k ^ 1 for k in range(2 * LANES)])
+
+    def arithmetic(self, name: str, x: Any, y: Any) -> Any:
+        return getattr(self.builder, name)(x, y, flags=["contract"])
+
+    def larger(self, x: Any, y: Any) -> Any:
+        """The larger in each place; NaN wins."""
+        wins = self.builder.or_(self.builder.fcmp_ordered(">", x, y), self.builder.fcmp_unordered("uno", x, x))
+        return self.builder.select(wins, x, y)
+
+    def fold(self, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
+        while (half := x.type.count // 2) > 0:
+            x = combine(self.shuffle(x, range(half)), self.shuffle(x, range(half, 2 * half)))
+        return self.builder.extract_element(x, _INT(0))
+
+    def assemble(self, array: Any, elements: Sequence[Any]) -> Any:
+        """A block of single complex elements."""
+        parts = [self.read(array, element, 2) for element in elements]
+        while len(parts) > 1:
+            parts = [self.shuffle(x, range(2 * x.type.count), y) for x, y in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+
+def _primitive(result: Any) -> Callable[[Any], Any]:
+    """Make `emit(emitter, *values)` callable from kernels. Arrays reach it as pointers, and integers as 64 bits."""
+
+    def decorate(emit: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kinds, values = signature.args[0].types, []
+            for kind, value in zip(kinds, cgutils.unpack_tuple(builder, args[0]), strict=True):
+                if isinstance(kind, types.Array):
+                    assert kind.layout == "C"
+                    value = context.make_array(kind)(context, builder, value).data
+                elif isinstance(kind, types.Integer):
+                    value = context.cast(builder, value, kind, types.int64)
+                values.append(value)
+            return emit(_Emitter(context, builder, kinds), *values) or context.get_dummy_value()
+
+        def typer(typing: Any, *args: Any) -> Any:
+            return result(types.StarArgTuple.from_types(args)), generate
+
+        typer.__name__ = emit.__name__
+        return intrinsic(typer)
+
+    return decorate
+
+
+@_primitive(BLOCK)
+def fill(emit: _Emitter, x: Any) -> Any:
+    """The real number x in both parts of every lane."""
+    return emit.splat(x)
+
+
+@_primitive(BLOCK)
+def load(emit: _Emitter, array: Any, b: Any) -> Any:
+    """Block b of an array."""
+    return emit.read(array, b)
+
+
+@_primitive(types.none)
+def store(emit: _Emitter, array: Any, b: Any, x: Any) -> None:
+    """Write block b of an array."""
+    emit.builder.store(x, emit.pointer(array, b, 2 * LANES), align=8)
+
+
+@_primitive(BLOCK)
+def gather(emit: _Emitter, array: Any, index: Any, k: Any) -> Any:
+    """Block index[k] of an array if lanes are members; its elements index[k, 0…7] if lanes are sites."""
+    builder = emit.builder
+
+    def entry(at: Any) -> Any:
+        return builder.zext(builder.load(builder.gep(index, [at])), k.type)
+
+    if emit.kinds[1].ndim == 1:
+        return emit.read(array, entry(k))
+    first = builder.mul(k, k.type(LANES))
+    block = cgutils.alloca_once(builder, _VECTOR)
+    with builder.if_else(builder.icmp_unsigned("==", entry(builder.add(first, k.type(1))), k.type(RUN))) as (
+        run,
+        apart,
+    ):
+        with run:
+            builder.store(emit.read(emit.pointer(array, entry(first), 2), k.type(0)), block)
+        with apart:
+            builder.store(emit.assemble(array, [entry(builder.add(first, k.type(n))) for n in range(LANES)]), block)
+    return builder.load(block)
+
+
+@_primitive(BLOCK)
+def column(emit: _Emitter, array: Any, element: Any) -> Any:
+    """One lane of 8 consecutive blocks, from `element` on."""
+    return emit.assemble(array, [emit.builder.add(element, element.type(LANES * n)) for n in range(LANES)])
+
+
+@_primitive(BLOCK)
+def spread(emit: _Emitter, array: Any, b: Any) -> Any:
+    """Elements 8b to 8b + 7 of a real array in SPREAD_ORDER, each in both parts of its lane, to scale a block by."""
+    return emit.shuffle(emit.read(array, b, LANES), [SPREAD_ORDER[k // 2] for k in range(2 * LANES)])
+
+
+@_primitive(BLOCK)
+def minus_i(emit: _Emitter, x: Any) -> Any:
+    """−i x."""
+    return emit.signs(emit.swap(x), 1, -1)
+
+
+@_primitive(BLOCK)
+def conj(emit: _Emitter, x: Any) -> Any:
+    """The complex conjugate."""
+    return emit.signs(x, 1, -1)
+
+
+@_primitive(BLOCK)
+def lane_sums(emit: _Emitter, x: Any) -> Any:
+    """re + im, in both parts of each lane."""
+    return emit.builder.fadd(x, emit.swap(x))
+
+
+@_primitive(types.float64)
+def total(emit: _Emitter, x: Any) -> Any:
+    """The sum of all the parts."""
+    return emit.fold(x, emit.builder.fadd)
+
+
+@_primitive(types.float64)
+def largest(emit: _Emitter, x: Any) -> Any:
+    """The largest of all the parts, or NaN if there is one."""
+    return emit.fold(x, emit.larger)
+
+
+@_primitive(types.float64)
+def fma(emit: _Emitter, a: Any, b: Any, c: Any) -> Any:
+    """a × b + c for real numbers, rounded once."""
+    return emit.builder.fma(a, b, c)
+
+
+@inline
+def row_of(array: Any, group: int) -> int:
+    """A group's row in an array that has one for each group, or one for all."""
+    return min(group, len(array) - 1)
+
+
+def _define(name: str, *operators: Any) -> None:
+    """Part-by-part arithmetic between blocks, or between a real number and a block."""
+
+    def typer(x: Any, y: Any) -> Any:
+        return BLOCK if y == BLOCK and x in (BLOCK, types.float64) else None
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        emit = _Emitter(context, builder, signature.args)
+        return emit.arithmetic(name, args[0] if signature.args[0] == BLOCK else emit.splat(args[0]), args[1])
+
+    for function in operators:
+        type_callable(function)(lambda _: typer)
+        lower_builtin(function, BLOCK, BLOCK)(lower)
+        lower_builtin(function, types.float64, BLOCK)(lower)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub)
+_define("fmul", operator.mul)
+_define("fdiv", operator.truediv)

@@ -1,0 +1,195 @@
+"""The loops that prepare a run and unpack its outputs, which would be slow in NumPy."""
+
+import numpy as np
+
+from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER
+from dimerode.kernel.options import Entry, inline
+
+
+@Entry
+def breadth_first(
+    pairs: np.ndarray, seeds: np.ndarray, work: np.ndarray, neighbours: np.ndarray, position: np.ndarray
+) -> None:
+    """Number the sites outwards from the `seeds`, so that a wave covers a range of them. The unreachable come last.
+
+    work[2] and work[3] get the lowest and the highest number that each number is next to.
+    """
+    size, start, order, lowest, highest = len(position), work[0], work[1], work[2], work[3]
+    for s in range(len(pairs)):
+        start[pairs[s, 0]] += 1
+        start[pairs[s, 1]] += 1
+    for i in range(size):
+        start[i + 1] += start[i]
+        position[i] = -1
+    for s in range(len(pairs) - 1, -1, -1):
+        for port in range(2):
+            start[pairs[s, port]] -= 1
+            neighbours[start[pairs[s, port]]] = pairs[s, 1 - port]
+    found = unseen = 0
+    for i in seeds:
+        order[found], position[i] = i, found
+        found += 1
+    for done in range(size):
+        if done == found:
+            while position[unseen] >= 0:
+                unseen += 1
+            order[found], position[unseen] = unseen, found
+            found += 1
+        low = high = done
+        for k in range(start[order[done]], start[order[done] + 1]):
+            if position[neighbours[k]] < 0:
+                order[found], position[neighbours[k]] = neighbours[k], found
+                found += 1
+            low, high = min(low, position[neighbours[k]]), max(high, position[neighbours[k]])
+        lowest[done], highest[done] = low, high
+
+
+@inline
+def _in_use(weight: np.ndarray, k: int) -> tuple[bool, bool]:
+    """Whether entry k has a real part in any member, and whether it has an imaginary one."""
+    real = imag = False
+    for member in range(len(weight)):
+        real |= weight[member, k].real != 0
+        imag |= weight[member, k].imag != 0
+    return real, imag
+
+
+@Entry
+def place_entries(
+    row: np.ndarray,
+    col: np.ndarray,
+    weight: np.ndarray,
+    who: np.ndarray,
+    depth: np.ndarray,
+    start: np.ndarray,
+    source: np.ndarray,
+    packed: np.ndarray,
+) -> None:
+    """Stack the entries (row, col, weight[member]) of a sparse matrix on their rows, real and imaginary parts apart.
+
+    A block is depth.shape[2] rows side by side, and `depth` (block, part, row) counts what each row has so far. With
+    an empty `start`, that is all. Otherwise source and packed (group, entry, lane) are filled, for the members
+    `who` (group, lane).
+    """
+    width = depth.shape[2]
+    shift = 3 if width == LANES else 0
+    for k in range(len(row)):
+        block, lane = row[k] >> shift, row[k] & (width - 1)
+        for part, used in enumerate(_in_use(weight, k)):
+            if used:
+                if len(start):
+                    entry = start[2 * block + part] + depth[block, part, lane]
+                    source[entry, lane] = col[k]
+                    for group in range(len(who)):
+                        for member in range(who.shape[1]):
+                            value = weight[who[group, member] if len(weight) > 1 else 0, k]
+                            packed[group, entry, SPREAD_ORDER[lane + member]] = value.imag if part else value.real
+                depth[block, part, lane] += 1
+
+
+@Entry
+def mark_runs(source: np.ndarray) -> None:
+    """Mark the gathers whose elements are consecutive, as they are on a diagonal or along a band."""
+    for k in range(len(source)):
+        consecutive = True
+        for lane in range(1, LANES):
+            consecutive &= source[k, lane] == source[k, 0] + lane
+        if consecutive:
+            source[k, 1] = RUN
+
+
+@Entry
+def numerical_range(
+    pairs: np.ndarray,
+    energy: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    rounds: int,
+    work: np.ndarray,
+    box: np.ndarray,
+) -> None:
+    """For each member, a box around H's numerical range: the least and greatest real part, and the largest |Im|.
+
+    The first round gives Gershgorin's bounds. Each further one is a power iteration on the moduli, whose
+    Collatz-Wielandt bound is far tighter on a graph with hubs.
+    """
+    size = energy.shape[1]
+    for member in range(len(box)):
+        e, f, b = energy[member % len(energy)], forward[member % len(forward)], backward[member % len(backward)]
+        least, greatest, modulus = np.inf, -np.inf, work[4]
+        for i in range(size):
+            least, greatest = min(least, e[i].real), max(greatest, e[i].real)
+            work[0, i], work[1, i], work[2, i] = 1.0, 1.0, abs(e[i].imag)
+        for s in range(len(pairs)):
+            even, odd = 0.5 * (f[s] + b[s].conjugate()), 0.5 * (f[s] - b[s].conjugate())
+            modulus[s] = abs(even) if even.imag else abs(even.real)
+            if odd != 0:
+                work[2, pairs[s, 0]] += abs(odd)
+                work[2, pairs[s, 1]] += abs(odd)
+        box[member, 0], box[member, 1], box[member, 2] = -np.inf, np.inf, 0.0
+        for i in range(size):
+            box[member, 2] = max(box[member, 2], work[2, i])
+        for _ in range(rounds):
+            for i in range(size):
+                work[2, i], work[3, i] = (greatest - e[i].real) * work[0, i], (e[i].real - least) * work[1, i]
+            for s in range(len(pairs)):
+                i, j = pairs[s, 0], pairs[s, 1]
+                for side in range(2):
+                    work[2 + side, i] += modulus[s] * work[side, j]
+                    work[2 + side, j] += modulus[s] * work[side, i]
+            for side in range(2):
+                bound = 1e-300
+                for i in range(size):
+                    bound = max(bound, work[2 + side, i] / work[side, i])
+                for i in range(size):
+                    work[side, i] = work[2 + side, i] / bound + 0.1 * work[side, i]
+                if side:
+                    box[member, 1] = min(box[member, 1], least + bound)
+                else:
+                    box[member, 0] = max(box[member, 0], greatest - bound)
+
+
+@Entry
+def unpack(
+    values: np.ndarray, lanes: int, element: np.ndarray, factor: np.ndarray, phase: np.ndarray, out: np.ndarray
+) -> None:
+    """out[member, time, k] = phase[member, time] × factor[k] × that member's values[group, time, element[k]]."""
+    for member in range(out.shape[0]):
+        group, lane = member // lanes, member % lanes
+        for time in range(out.shape[1]):
+            source, target, turn = values[group, time, lane:], out[member, time], phase[member % len(phase), time]
+            for k in range(len(element)):
+                y, scale = source[np.uint64(element[k])], factor[k] * turn.real
+                target[k] = y * (factor[k] * turn) if turn.imag else complex(scale * y.real, scale * y.imag)
+
+
+@Entry
+def unpack_squares(
+    values: np.ndarray, element: np.ndarray, factor: np.ndarray, population: float, out: np.ndarray
+) -> None:
+    """out[state, time, k] = |factor[k] × values[state, time, element[k]]|², scaled to add up to `population` or 0."""
+    for state in range(out.shape[0]):
+        for time in range(out.shape[1]):
+            source, target, total = values[state, time], out[state, time], 0.0
+            for k in range(len(element)):
+                y = source[np.uint64(element[k])]
+                target[k] = square = factor[k] * factor[k] * (y.real * y.real + y.imag * y.imag)
+                total += square
+            scale = population / total if total else 0.0
+            for k in range(len(element)):
+                target[k] *= scale
+
+
+@Entry
+def populations(amplitude: np.ndarray, population: np.ndarray, norm: np.ndarray) -> None:
+    """Σ_k |amplitude[member, k, time, site]|² over a mixture's components, and its sum over the sites."""
+    for member in range(amplitude.shape[0]):
+        for time in range(amplitude.shape[2]):
+            p, total = population[member, time], 0.0
+            for k in range(amplitude.shape[1]):
+                c = amplitude[member, k, time]
+                for i in range(len(c)):
+                    square = c[i].real ** 2 + c[i].imag ** 2
+                    p[i] = p[i] + square if k else square
+                    total += square
+            norm[member, time] = total

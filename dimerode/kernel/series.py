@@ -1,0 +1,67 @@
+"""The two series of a step: their coefficients, the bounds on what they leave out, and their sums."""
+
+import numpy as np
+
+from dimerode.kernel.arrays import MAX_TERMS
+from dimerode.kernel.block import load, store
+from dimerode.kernel.options import inline, jit
+
+
+@jit
+def taylor_error(sizes: np.ndarray, bounds: np.ndarray, order: int) -> float:
+    """A bound on the error of a Taylor step that stops at `order`.
+
+    The polynomial misses the equation by the products H_m y_j with m + j ≥ order, and the error is at most the
+    integral of that defect. The last terms alone would not do: under a drive such as t³, they can be zero.
+    """
+    error = 0.0
+    terms = len(bounds)
+    while terms > 1 and bounds[terms - 1] == 0:
+        terms -= 1
+    for q in range(order, order + terms):
+        defect = 0.0
+        for m in range(q - order, min(q + 1, terms)):
+            defect += bounds[np.uint64(m)] * sizes[np.uint64(q - m)]
+        error += defect / (q + 1)
+    return error
+
+
+@jit
+def chebyshev_basis(z: float, ellipse: float, allowed: float, basis: np.ndarray) -> int:
+    """The coefficients of e^(zX) = J_0(z) + 2 Σ J_k(z) P_k(X), where P_(k+1) = 2X P_k + P_(k−1); and how many matter.
+
+    If X's numerical range lies in the Bernstein ellipse ρ, then ‖P_k(X)‖ ≤ (1 + √2) ρ^k (Crouzeix and Palencia).
+    The J_k come from Miller's backward recurrence, scaled so that J_0 + 2 Σ J_2k = 1.
+    """
+    if z < 1e-20:
+        basis[0] = 1.0
+        return 1
+    top = min(MAX_TERMS - 1, int(z + 14 * z ** (1 / 3) + 10))
+    above, here, even, inverse = 0.0, 1e-280, 0.0, 2 / z
+    for k in range(top, 0, -1):
+        basis[k] = 2 * here
+        if k % 2 == 0:
+            even += 2 * here
+        above, here = here, k * inverse * here - above
+    basis[0] = here
+    scale = 1 / (here + even)
+    for k in range(top + 1):
+        basis[k] *= scale
+    tail, growth, shrink = 0.0, 2.5 * ellipse ** float(top), 1 / ellipse
+    for k in range(top, 0, -1):
+        tail += abs(basis[k]) * growth
+        if tail > allowed:
+            return k + 1
+        growth *= shrink
+    return 1
+
+
+@inline
+def add_terms(target: np.ndarray, at: int, terms: np.ndarray, pair: int, basis: np.ndarray, count: int) -> None:
+    """target[at] += Σ_k basis[k] × terms[k, pair], for one pair of blocks."""
+    y0, y1 = load(target, 2 * at), load(target, 2 * at + 1)
+    for k in range(count):
+        y0 += basis[k] * load(terms[k], 2 * pair)
+        y1 += basis[k] * load(terms[k], 2 * pair + 1)
+    store(target, 2 * at, y0)
+    store(target, 2 * at + 1, y1)

@@ -1,0 +1,220 @@
+"""One step: a Taylor series where H depends on time, and a Chebyshev series where it does not.
+
+Each term of either series is one stage, in whichever form. No step is ever rejected, and the state at any time
+within a step is another sum of the same terms.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from dimerode.kernel.arrays import NODES, Chebyshev, Run, Taylor
+from dimerode.kernel.block import PAIR, fill, lane_sums, largest, load, store, total
+from dimerode.kernel.condensed import Condensed, Density, condensed_stage, density_stage
+from dimerode.kernel.dimer import Dimers, dimer_stage
+from dimerode.kernel.drives import convolve, expand, useful_degree
+from dimerode.kernel.options import INLINE_OPTIONS, inline, jit
+from dimerode.kernel.series import add_terms, chebyshev_basis, taylor_error
+from dimerode.kernel.team import meet, my_chunks, peek
+
+CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
+STAGES = {Dimers: dimer_stage, Condensed: condensed_stage, Density: density_stage}
+
+
+class Place(NamedTuple):
+    """Where a step begins."""
+
+    group: int
+    t: float
+    output: int  # the next to be recorded
+    first: int  # the state is zero outside the pairs first…last
+    last: int
+
+
+class Taken(NamedTuple):
+    """Where a step ended, and its work."""
+
+    t: float
+    first: int
+    last: int
+    stages: int
+
+
+def stage(form: Any, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
+    """dy = dt × dy/dt on the pairs first…last. Returns a block of its summed squares.
+
+    When a kernel is compiled, this becomes the stage of its form.
+    """
+
+
+@overload(stage, jit_options=INLINE_OPTIONS, strict=False)
+def _choose_stage(form: Any, group: Any, y: Any, dy: Any, dt: Any, first: Any, last: Any) -> Any:
+    chosen = STAGES[form.instance_class]
+    return lambda form, group, y, dy, dt, first, last: chosen(form, group, y, dy, dt, first, last)
+
+
+@inline
+def squared_size(squares: Any, scale: np.ndarray, by_lane: bool) -> float:
+    """From a block of summed squares: the state's squared size, or that of the relatively largest lane."""
+    return largest(lane_sums(squares) * load(scale, 0)) if by_lane else total(squares)
+
+
+@inline
+def _term_size(squares: np.ndarray, chunk: int, first: int, last: int) -> float:
+    begin, end = my_chunks(first, last, chunk, np.int64(0), np.int64(1))
+    size = 0.0
+    for c in range(begin, end):
+        size += squares[c]
+    return np.sqrt(size)
+
+
+@jit
+def begin_step(run: Run, y: np.ndarray, first: int, last: int) -> float:
+    """Move the state into term 0, leaving zeros to sum the series into, and return its size."""
+    shared, chunk = run.shared, run.shape.chunk
+    for c in range(*my_chunks(first, last, chunk, run.own.rank, shared.team)):
+        squares = fill(0.0)
+        for b in range(2 * max(first, c * chunk), 2 * min(last, (c + 1) * chunk)):
+            squares += load(y, b) * load(y, b)
+            store(shared.terms[0], b, load(y, b))
+            store(y, b, fill(0.0))
+        if run.control.by_lane:
+            store(run.own.scale, 0, 1.0 / (1e-280 + lane_sums(squares)))
+        shared.squares[0, c] = squared_size(squares, run.own.scale, run.control.by_lane)
+    meet(shared.arrivals, shared.stop, shared.team)
+    return _term_size(shared.squares[0], chunk, first, last)
+
+
+@jit
+def _list_points(times: np.ndarray, tallied: bool, t: float, end: float, elapsed: np.ndarray) -> int:
+    """How long after t the series is summed: at the step's end, then at the tallies' nodes or at the outputs within."""
+    elapsed[0], points = end - t, 0
+    while points < len(NODES) if tallied else points < len(times) and times[points] < end:
+        elapsed[points + 1] = NODES[points] * (end - t) if tallied else times[points] - t
+        points += 1
+    return points
+
+
+@jit
+def _sum_terms(
+    run: Run, y: np.ndarray, outputs: np.ndarray, points: int, k0: int, k1: int, first: int, last: int
+) -> None:
+    """Add the terms k0…k1, which fill the slots from 0, to the step's end `y` and to the points within it."""
+    terms, basis = run.shared.terms, run.own.basis
+    selection = run.tallies.selection if len(run.tallies.nodes) else run.outputs.selection
+    within = run.tallies.nodes if len(run.tallies.nodes) else outputs
+    for pair in range(first, last):
+        add_terms(y, pair, terms, pair, basis[0, k0:], k1 - k0)
+        if selection.before[pair + 1] > selection.before[pair]:
+            for k in range(points):
+                count = min(k1, run.own.counts[k + 1]) - k0
+                if count > 0:
+                    add_terms(within[k], selection.before[pair], terms, pair, basis[k + 1, k0:], count)
+
+
+@inline
+def _widen(lowest: np.ndarray, highest: np.ndarray, reach: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+    """The elements that the state may occupy after one more stage, and the pairs that hold them."""
+    low, high = (np.int64(lowest[reach[0]]), np.int64(highest[reach[1]])) if len(lowest) else reach
+    return (low, high), low // PAIR, (high + PAIR - 1) // PAIR
+
+
+@inline
+def _even_step(t: float, limit: float, longest: float) -> float:
+    """Where the first of some equal steps to `limit` ends."""
+    return limit if longest >= limit - t else t + (limit - t) / np.ceil((limit - t) / longest)
+
+
+@jit
+def chebyshev_step(form: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
+    """y(t + h) = e^(zX) y(t), with X = −iH/radius."""
+    control, shared, own, chunk = run.control, run.shared, run.own, run.shape.chunk
+    group, t, output, first, last = at
+    reach = (PAIR * first, PAIR * last)
+    radius, terms, slots = control.radius[group], shared.terms, len(shared.terms)
+    end = _even_step(t, limit, series.longest[group])
+    allowed = control.rate * (end - t) + control.floor
+    points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
+    for k in range(points + 1):
+        own.counts[k] = chebyshev_basis(radius * own.elapsed[k], series.ellipse[group], allowed, own.basis[k])
+    count = own.counts[0]
+
+    for k in range(count):
+        slot = k % slots
+        new, previous, before = terms[slot], terms[slot - 1], terms[slot - 2]
+        if k:
+            reach, first, last = _widen(run.shape.lowest, run.shape.highest, reach)
+        for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
+            low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
+            if k:
+                stage(form, group, previous, new, min(k, 2) / radius, low, high)
+            if k > 1:
+                for block in range(2 * low, 2 * high):
+                    store(new, block, load(new, block) + load(before, block))
+            if slot == slots - 1 or k == count - 1:
+                _sum_terms(run, y, run.outputs.values[group, output:], points, k - slot, k + 1, low, high)
+        meet(shared.arrivals, shared.stop, shared.team)
+        if peek(shared.stop):
+            break
+    return Taken(end, first, last, count - 1)
+
+
+@jit
+def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
+    """(n + 1) y_(n+1) = −ih Σ_m H_m y_(n−m).
+
+    The series stops as soon as it has converged. If it has not by its highest order, the step is cut to where it has.
+    """
+    control, shared, own, chunk = run.control, run.shared, run.own, run.shape.chunk
+    group, t, output, first, last = at
+    reach = (PAIR * first, PAIR * last)
+    end = _even_step(t, limit, series.trial[group])
+    while True:
+        h = end - t
+        allowed = control.rate * h + control.floor
+        strength = expand(run.pieces, piece, t, h, 0.1 * CUT * allowed, own) + h * control.radius[group]
+        if not strength > 1e6:  # beyond this, the terms of a trial that is far too long could overflow
+            break
+        end = t + h / 16
+    own.bounds[0] += h * control.radius[group]
+    allowed, error, order = allowed * own.sizes[0] + 1e-150, 0.0, 0
+
+    for n in range(series.order + 1):
+        order, degree, term = n, useful_degree(own, n, CUT * allowed / series.order), shared.terms[n]
+        if n:
+            reach, first, last = _widen(run.shape.lowest, run.shape.highest, reach)
+        for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
+            low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
+            if n:
+                squares = stage(form, group, shared.terms[n - 1], term, h / n, low, high)
+                shared.squares[n, c] = squared_size(squares, own.scale, control.by_lane)
+            if n < series.order:
+                convolve(run.shape, own, shared.terms, control.by_lane, n, degree, low, high)
+        meet(shared.arrivals, shared.stop, shared.team)
+        if n:
+            own.sizes[n] = _term_size(shared.squares[n], chunk, first, last)
+            if n == series.order or own.bounds[0] * own.sizes[n] <= (n + 1) * allowed:
+                error = taylor_error(own.sizes, own.bounds, n)
+                if error <= allowed:
+                    break
+        if peek(shared.stop):
+            break
+
+    # The error per unit of time falls at least as fast as h^order.
+    room = min(4.0, (allowed / (error + 1e-300)) ** (1 / max(order, 1)))
+    if not room >= 1:
+        end = t + room * h
+    if own.rank == 0:
+        trial = 0.99 * room * h * series.order / max(order, 1)
+        series.trial[group] = trial if order == series.order else max(trial, series.trial[group])
+    points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
+    for k in range(points + 1):
+        own.counts[k], own.basis[k, 0] = order + 1, 1.0
+        for n in range(order):
+            own.basis[k, n + 1] = own.basis[k, n] * (own.elapsed[k] / h)
+    for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
+        low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
+        _sum_terms(run, y, run.outputs.values[group, output:], points, np.int64(0), order + 1, low, high)
+    meet(shared.arrivals, shared.stop, shared.team)
+    return Taken(end, first, last, order)

@@ -1,0 +1,162 @@
+"""The stepper: it takes each group of members through a window of time, and records them on the way."""
+
+from typing import Any
+
+import numpy as np
+
+from dimerode.kernel.arrays import (
+    DONE,
+    MAX_POINTS,
+    OVERFLOW,
+    STALLED,
+    STOPPED,
+    Chebyshev,
+    Hops,
+    Run,
+    Shape,
+    Taylor,
+)
+from dimerode.kernel.block import fill, largest, load, row_of, store
+from dimerode.kernel.dimer import Dimers, dimer_stage
+from dimerode.kernel.drives import hold_piece
+from dimerode.kernel.hops import trial
+from dimerode.kernel.options import Entry, inline, jit
+from dimerode.kernel.step import Place, begin_step, chebyshev_step, squared_size, taylor_step
+from dimerode.kernel.tallies import integrate_step
+from dimerode.kernel.team import meet, my_chunks, peek
+
+
+@Entry
+def evolve(
+    form: Any, run: Run, taylor: Taylor | None, chebyshev: Chebyshev | None, hops: Hops | None, states: np.ndarray
+) -> tuple[int, int, float]:
+    """Take each row of `states` across the window of `run.pieces`. Returns how that ended, in which group, and when.
+
+    One of the two series is given. What is None is not compiled. Every thread of a team runs this with its own
+    scratch, and all take the same decisions.
+    """
+    control, shared, own, edges, times = run.control, run.shared, run.own, run.pieces.edges, run.outputs.times
+    for group in range(len(states)):
+        y, t, output, piece = states[group], edges[0], run.outputs.first, np.int64(0)
+        first, last, negligible = np.int64(0), len(run.shape.first_tap) - 1, 0.0
+        hold_piece(run.pieces, group, piece, own.held)
+        while True:
+            ended = t >= edges[-1]
+            if hops is not None:
+                ended |= hops.fate[group] >= 0
+            while output < len(times) and (times[output] <= t or ended):
+                _record(run, group, y, output, first, last)
+                output += 1
+            if ended:
+                break
+            if t >= edges[piece + 1]:
+                piece += 1
+                hold_piece(run.pieces, group, piece, own.held)
+
+            # Steps end at the edges of pieces, at trials, and wherever tallies must be read.
+            limit, next_trial = edges[piece + 1], np.inf
+            farthest = output if len(run.tallies.nodes) else output + MAX_POINTS
+            if farthest < len(times):
+                limit = min(limit, times[farthest])
+            if hops is not None:
+                next_trial = max(t + hops.wait[group] / hops.clock[group], np.nextafter(t, np.inf))
+                limit = min(limit, next_trial)
+
+            if control.trim:
+                first, last = _trim(run, y, first, last, negligible)
+            size = own.sizes[0] = begin_step(run, y, first, last)
+            if not size < 1e150 or (control.by_lane and not largest(1.0 / load(own.scale, 0)) < 1e300):
+                return OVERFLOW, group, t
+            at, end, stages = Place(group, t, output, int(first), last), t, 0
+            if taylor is not None:
+                end, first, last, stages = taylor_step(form, run, taylor, y, at, limit, piece)
+            if chebyshev is not None:
+                end, first, last, stages = chebyshev_step(form, run, chebyshev, y, at, limit)
+            if peek(shared.stop):
+                return STOPPED, group, t
+            if not end > t:
+                return STALLED, group, t
+
+            if own.rank == 0:
+                if len(run.tallies.nodes):
+                    integrate_step(run.tallies, own, edges, group, piece, t, end - t)
+                shared.progress[0] = (group + (end - edges[0]) / (edges[-1] - edges[0])) / len(states)
+                shared.progress[1] += 1
+                shared.progress[2] += stages
+            while output < len(times) and times[output] < end:
+                output += 1
+            negligible = control.trim * control.rate * (end - t) * size
+            if hops is not None:
+                hops.wait[group] -= hops.clock[group] * (end - t)
+                if end >= next_trial:
+                    first, last = trial(run, hops, group, y, piece, end, first, last)
+                    negligible = 0.0
+            t = end
+        meet(shared.arrivals, shared.stop, shared.team)
+    return DONE, 0, edges[-1]
+
+
+@jit
+def _record(run: Run, group: int, y: np.ndarray, output: int, first: int, last: int) -> None:
+    """Copy the state and the tallies, as they stand between steps, to an output."""
+    selection, values, chunk = run.outputs.selection, run.outputs.values[group, output], run.shape.chunk
+    begin, end = my_chunks(first, last, chunk, run.own.rank, run.shared.team)
+    for k in range(selection.before[min(last, begin * chunk)], selection.before[min(last, end * chunk)]):
+        store(values, 2 * k, load(y, 2 * selection.pairs[k]))
+        store(values, 2 * k + 1, load(y, 2 * selection.pairs[k] + 1))
+    if run.own.rank == 0:
+        for k in range(run.tallies.totals.shape[1]):
+            run.outputs.totals[group, output, k] = run.tallies.totals[group, k]
+
+
+@inline
+def _squares(y: np.ndarray, pair: int) -> Any:
+    return load(y, 2 * pair) * load(y, 2 * pair) + load(y, 2 * pair + 1) * load(y, 2 * pair + 1)
+
+
+@jit
+def _trim(run: Run, y: np.ndarray, first: int, last: int, negligible: float) -> tuple[int, int]:
+    """Narrow the pairs that the stages cover, dropping at most `negligible` of the state from their ends."""
+    low, high, dropped = first, last, fill(0.0)
+    scale, by_lane, allowed = run.own.scale, run.control.by_lane, negligible * negligible
+    while high > low + 1 and squared_size(dropped + _squares(y, high - 1), scale, by_lane) <= allowed:
+        dropped += _squares(y, high - 1)
+        high -= 1
+    while high > low + 1 and squared_size(dropped + _squares(y, low), scale, by_lane) <= allowed:
+        dropped += _squares(y, low)
+        low += 1
+    meet(run.shared.arrivals, run.shared.stop, run.shared.team)
+    if run.own.rank == 0:
+        _clear(y, run.shared.terms, first, low)
+        _clear(y, run.shared.terms, high, last)
+    return low, high
+
+
+@jit
+def _clear(y: np.ndarray, terms: np.ndarray, first: int, last: int) -> None:
+    for slot in range(len(terms) + 1 if first < last else 0):
+        array = terms[slot] if slot < len(terms) else y
+        for b in range(2 * first, 2 * last):
+            store(array, b, fill(0.0))
+
+
+@Entry
+def solve_junctions(
+    dimers: Dimers, shape: Shape, states: np.ndarray, channels: np.ndarray, operand: np.ndarray, flows: np.ndarray
+) -> None:
+    """The flows that go with port amplitudes (group, time, element), by one stage on each.
+
+    `channels` (groups, time, channel, lanes) has each real value in both parts of its lane. The states are
+    overwritten with dy/dt.
+    """
+    pairs = len(shape.first_tap) - 1
+    for group in range(states.shape[0]):
+        for k in range(states.shape[1]):
+            y, values = states[group, k], channels[row_of(channels, group), k]
+            for b in range(2 * pairs):
+                store(operand, b, load(y, b))
+                for n, channel in enumerate(shape.tap_channel[shape.first_tap[b // 2] : shape.first_tap[b // 2 + 1]]):
+                    store(operand, b + 4 * (n + 1) * shape.slot, load(values, channel) * load(y, b))
+            dimer_stage(dimers, group, operand, y, 1.0, np.int64(0), pairs)
+            for b in range(2 * pairs):
+                store(flows[group, k], b, load(dimers.flow, b))

@@ -1,0 +1,39 @@
+"""Integrals over time, such as the population that each site has lost."""
+
+import numpy as np
+
+from dimerode.kernel.arrays import NODES, WEIGHTS, Scratch, Tallies
+from dimerode.kernel.block import LANES, fill, row_of, store
+from dimerode.kernel.drives import channels_at
+from dimerode.kernel.options import jit
+
+
+@jit
+def tally(tallies: Tallies, group: int, y: np.ndarray, channels: np.ndarray, t: float, dt: float) -> None:
+    """Add dt × each integrand, for the state `y` at time t."""
+    if not len(tallies.target):
+        return
+    weight, totals, moments = (
+        tallies.weight[row_of(tallies.weight, group)],
+        tallies.totals[group],
+        tallies.moments[group],
+    )
+    for k in range(len(weight)):
+        w, a, b = weight[k], y[tallies.left[k]], y[tallies.right[k]] if tallies.right[k] >= 0 else 1 + 0j
+        value = (w.real * a.real - w.imag * a.imag) * b.real + (w.real * a.imag + w.imag * a.real) * b.imag
+        amount = dt * channels[tallies.channel[k]].real * value
+        totals[tallies.target[k]] += amount
+        moments[tallies.target[k]] += t * amount
+
+
+@jit
+def integrate_step(
+    tallies: Tallies, own: Scratch, edges: np.ndarray, group: int, piece: int, t: float, h: float
+) -> None:
+    """Gauss-Legendre quadrature over the step just taken."""
+    for k in range(len(NODES)):
+        y = tallies.nodes[k]
+        channels_at(edges, piece, t + NODES[k] * h, own.held, own.values)
+        tally(tallies, group, y, own.values, t + NODES[k] * h, WEIGHTS[k] * h)
+        for b in range(len(y) // LANES):
+            store(y, b, fill(0.0))
