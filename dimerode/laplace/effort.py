@@ -1,0 +1,67 @@
+"""What M̃ costs to factorise, estimated without factorising it, so that a hopeless run is refused at once."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dimerode.decomposition.graph import Graph
+from dimerode.laplace.matrix import DENSE_PORTS, sparse_lu
+from dimerode.model.errors import ModelError
+from dimerode.model.limits import require_memory
+
+LONGEST = 7200.0  # seconds
+
+
+class Effort(NamedTuple):
+    """At one s: the seconds to factorise M̃ and to solve with it, and the bytes of its factors."""
+
+    factor: float
+    solve: float
+    memory: float
+
+
+def effort_of(graph: Graph) -> Effort:
+    """A rough model, fitted to timings of chains, trees, lattices, product, random and complete graphs."""
+    ports = 2 * len(graph.pairs)
+    work = ports + graph.size / 2
+    if ports <= DENSE_PORTS:
+        return Effort(1.2e-6 * work, 2e-7 * work, 16.0 * ports**2 + 150 * work)
+    fill, products = _elimination(graph)
+    entries = 6 * ports + 4 * fill
+    factor = 9e-7 * work + 1.5e-7 * fill + 4e-9 * products
+    return Effort(factor, 3.5e-7 * work + 1e-8 * entries, 24 * entries + 150 * work)
+
+
+def _elimination(graph: Graph) -> tuple[float, float]:
+    """The entries and the multiplications of a triangular factor on the graph of sites, which M̃'s follow."""
+    size, (i, j) = graph.size, graph.pairs.T
+    if size <= 64 or len(i) >= size**2 / 4:
+        front = min(size, len(i) / 4)
+        return front**2 / 2, front**3 / 3
+    from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+    links = sparse.csr_array((np.ones(2 * i.size, bool), (np.append(i, j), np.append(j, i))), shape=(size, size))
+    cycles = links.nnz // 2 - size + connected_components(links, connection="strong")[0]
+    if cycles < 100:
+        return size, size
+    position = np.empty(size, np.int32)
+    position[reverse_cuthill_mckee(links, symmetric_mode=True)] = np.arange(size)
+    # Eliminating in this order, a site is on the front from its first neighbour's turn until its own.
+    joins = position.copy()
+    np.minimum.at(joins, i, position[j])
+    np.minimum.at(joins, j, position[i])
+    front = min(float(np.cumsum(np.bincount(joins, minlength=size) - 1).max()), cycles / 3)
+    if links.nnz <= 10**5 and front <= 1000 and np.diff(links.indptr).max() <= 1000:  # quick enough to count
+        factor = sparse_lu((links + 2.0 * size * sparse.eye_array(size)).tocsc(), "MMD_AT_PLUS_A").L
+        return factor.nnz, float((np.diff(factor.indptr) ** 2.0).sum())
+    sites = min(size, 2 * cycles)  # the rest hang on in trees and chains, which cause no fill
+    return front**2 / 2 + 2 * sites * math.sqrt(front), front**3 / 3 + 20 * sites * front
+
+
+def require_feasible(what: str, seconds: float, memory: float, remedy: str) -> None:
+    """Refuse work that would not fit in memory, or would take hours."""
+    require_memory(memory, what, remedy)
+    if seconds > LONGEST:
+        raise ModelError(f"{what} would take about {seconds / 3600:,.0f} hours; {remedy}")
