@@ -1,0 +1,1 @@
+"""Names, dimensions and units of datasets, and their files."""

@@ -1,0 +1,245 @@
+"""The names, dimensions and units of a result."""
+
+import json
+import math
+import platform
+from collections.abc import Collection, Mapping
+from functools import cache, lru_cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dimerode import __version__
+from dimerode.model.errors import ModelError
+from dimerode.model.form import Form
+from dimerode.model.sweep import Sweep
+
+FORMAT = 1
+GRAPH_LIMIT = 20_000  # a network with more sites and dimers than this is not drawn, so its results omit `graph`
+DRAWS_LIMIT = 10_000_000
+
+# name: (dimensions after the sweep's and any leading ones, type, unit, meaning)
+VARIABLES: dict[str, tuple[tuple[str, ...], type, str, str]] = {
+    "population": (("site",), float, "", "population"),
+    "amplitude": (("site",), complex, "", "amplitude"),
+    "norm": ((), float, "", "total population"),
+    "ipr": ((), float, "", "inverse participation ratio"),
+    "dimer_amplitude": (("dimer", "port"), complex, "", "port amplitude"),
+    "flow": (("dimer", "port"), complex, "rate", "flow"),
+    "current": (("dimer",), float, "rate", "current from port 0 to port 1"),
+    "decayed": (("site",), float, "", "population decayed"),
+    "trapped": (("site",), float, "", "population trapped"),
+    "density": (("site", "site_col"), complex, "", "density matrix"),
+    "matching_residual": ((), float, "", "largest mismatch between a junction's ports"),
+    "junction_residual": ((), float, "rate", "largest sum of a junction's flows"),
+    "efficiency": ((), float, "", "efficiency"),
+    "remaining": ((), float, "", "population remaining"),
+    "transfer_time": ((), float, "time", "transfer time"),
+    "dwell": (("site",), float, "time", "dwell time"),
+    "share": (("site",), float, "", "share of the dwell time"),
+    "transferred": (("dimer",), float, "", "population transferred from port 0 to port 1"),
+    "propagator": (("site", "source"), complex, "", "propagator"),
+    "quasienergy": (("mode",), float, "energy", "quasienergy"),
+    "floquet_state": (("mode", "site"), complex, "", "Floquet state at t = 0"),
+    "eigenvalue": (("mode",), float, "energy", "eigenvalue"),
+    "pole": (("mode",), complex, "rate", "pole"),
+    "amplitude_residue": (("mode", "site"), complex, "", "residue of the amplitude"),
+    "flow_residue": (("mode", "dimer", "port"), complex, "rate", "residue of the flow"),
+    "response": (("mode", "dimer", "port", "component"), complex, "time", "response of the dimer at the pole"),
+    "non_interfering": (("mode", "site"), float, "", "non-interfering part of the share"),
+    "interfering": (("site",), float, "", "interfering part of the share"),
+    "check_error": ((), float, "", "largest difference from the independent solution"),
+}
+_SEL_KEYWORDS = ("indexers", "method", "tolerance", "drop")
+_AXIS_UNITS = {"time": "time", "s": "rate"}
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = {f"{name}_version": version(name) for name in ("numba", "scipy")}
+    loaded = {"numpy_version": np.__version__, "xarray_version": xr.__version__}
+    return {"dimerode_version": __version__, "python_version": platform.python_version(), **loaded, **packages}
+
+
+def _variable(dims: tuple[str, ...], values: Any, attrs: dict[str, str] | None = None) -> xr.Variable:
+    """xarray's usual inspection of an array imports Dask if it is installed, which takes a second."""
+    return xr.Variable(dims, values, attrs, fastpath=isinstance(values, np.ndarray) and values.dtype.kind in "biufcU")
+
+
+def _index(name: str, values: np.ndarray) -> xr.Index:
+    if values.dtype.kind not in "if":
+        return xr.indexes.PandasIndex.from_variables({name: _variable((name,), values.copy())}, options={})
+    return xr.indexes.PandasIndex(pd.Index(values, name=name, copy=True), name, values.dtype, fastpath=True)
+
+
+@lru_cache(maxsize=32)
+def _known_index(name: str, dtype: np.dtype, data: bytes) -> xr.Index:
+    """Runs in a loop have the same sites and times, and an index is immutable, so they share theirs."""
+    return _index(name, np.frombuffer(data, dtype))
+
+
+def _assemble(data: dict[str, xr.Variable], coords: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
+    """xr.Dataset(data, coords, attrs), without its alignment and copies, which cost more than a small run does.
+
+    The shortcut is not public, so if xarray changes it, the usual way is taken.
+    """
+    try:
+        variables, indexes = dict[Any, xr.Variable]({**data, **coords}), dict[Any, Any]()
+        for name, coord in coords.items():
+            if coord.dims == (name,):
+                values = coord.data
+                reusable = values.size < 10_000 and values.dtype.kind in "if"
+                indexes[name] = _known_index(name, values.dtype, values.tobytes()) if reusable else _index(name, values)
+        for index in indexes.values():
+            variables.update(index.create_variables(coords))
+        return xr.Dataset._construct_direct(variables, set(coords), attrs=attrs, indexes=indexes)
+    except (AttributeError, TypeError):
+        return xr.Dataset(data, coords, attrs)
+
+
+class Layout:
+    """The variables of one result, declared before the run so that its size and names can be checked."""
+
+    def __init__(self, form: Form, sweep: Sweep, axes: Mapping[str, np.ndarray], sites: np.ndarray | None = None):
+        """`axes` are the run's own coordinates, such as `time`; `sites` are the positions of the sites to keep."""
+        self.form, self.sweep, self.axes, self.sites = form, sweep, dict(axes), sites
+        self.variables: dict[str, tuple[tuple[str, ...], type, dict[str, str]]] = {}
+
+    def add(
+        self,
+        name: str,
+        lead: tuple[str, ...] = (),
+        *,
+        dtype: type | None = None,
+        unit: str | None = None,
+        meaning: str | None = None,
+    ) -> None:
+        """Declare a variable of the table, or with a `meaning` one of the run's own, after the dimensions `lead`."""
+        dims, usual_type, usual_unit, text = VARIABLES[name] if meaning is None else ((), float, "", meaning)
+        attrs = {"long_name": text, **self._units(usual_unit if unit is None else unit)}
+        self.variables[name] = ((*lead, *dims), dtype or usual_type, attrs)
+
+    def _units(self, unit: str) -> dict[str, str]:
+        if not unit or self.form.time_unit is None:
+            return {}
+        time = self.form.time_unit
+        return {"units": {"time": time, "rate": f"1/{time}", "energy": str(self.form.energy_unit)}[unit]}
+
+    def length(self, dim: str) -> int:
+        """The size of one of the result's own dimensions."""
+        if dim in self.axes:
+            return len(self.axes[dim])
+        if dim in ("site", "site_col") and self.sites is not None:
+            return len(self.sites)
+        return {"dimer": len(self.form.places.pairs), "port": 2, "component": 2}.get(dim, self.form.size)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a variable in one member."""
+        return tuple(self.length(dim) for dim in self.variables[name][0])
+
+    def member_bytes(self) -> int:
+        """The size of one member's result."""
+        return sum(
+            math.prod(self.shape(name)) * np.dtype(kind).itemsize for name, (_, kind, _) in self.variables.items()
+        )
+
+    def allocate(self, members: int) -> dict[str, np.ndarray]:
+        """An unfilled array (member, …) for each variable."""
+        return {name: np.empty((members, *self.shape(name)), kind) for name, (_, kind, _) in self.variables.items()}
+
+    def require_free_names(self) -> None:
+        """Refuse a swept parameter whose name the result needs for something else."""
+        taken = self._taken()
+        swept = [name for name, parameter in self.sweep.fixed.items() if parameter.dims]
+        for name in (*swept, *self.sweep.dims[: -1 if self.sweep.ensemble else None]):
+            if name in taken:
+                why = "a keyword of xarray's sel" if name in _SEL_KEYWORDS else "a variable or dimension of the result"
+                raise ModelError(f"parameter {name!r} is swept, but that is the name of {why}; rename it")
+
+    def _taken(self) -> Collection[str]:
+        dims = {dim for own, _, _ in self.variables.values() for dim in own}
+        errors = ["sample", *(f"{name}_sem" for name in self.variables)] if self.sweep.ensemble else []
+        return {*self.variables, *errors, *dims, *self.axes, "site", "dimer", "port", "port_site", *_SEL_KEYWORDS}
+
+    def dataset(self, arrays: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
+        """The result. Each array has the sweep's shape (less `sample`, if averaged), then its variable's.
+
+        An array named `<name>_sem` is the standard error of `<name>`.
+        """
+        sweep = self.sweep
+        lead = sweep.dims[:-1] if sweep.averaged else sweep.dims
+        data = {}
+        for name, array in arrays.items():
+            dims, _, own = self.variables[name if name in self.variables else name.removesuffix("_sem")]
+            if name not in self.variables:
+                own = {**own, "long_name": f"standard error of the {own['long_name']}"}
+            data[name] = _variable((*lead, *dims), array, dict(own))
+        coords = self._sweep_coords()
+        used = dict.fromkeys(dim for variable in (*data.values(), *coords.values()) for dim in variable.dims)
+        for dim in used:
+            if dim not in sweep.dims:
+                coords.update(self._own_coords(str(dim)))
+        return _assemble(data, coords, {**attrs, **self._description(), **_versions(), "dimerode_format": FORMAT})
+
+    def _sweep_coords(self) -> dict[str, xr.Variable]:
+        sweep, coords = self.sweep, dict[str, xr.Variable]()
+
+        def add(name: str, dims: tuple[str, ...], values: np.ndarray) -> None:
+            if dims[-1] == "site" and self.sites is not None:
+                values = values[..., self.sites]
+            coords[name] = _variable(dims, values, {"units": sweep.units[name]} if name in sweep.units else {})
+
+        for dim, values in sweep.coords.items():
+            add(dim, (dim,), values)
+        for name, (values, dims, per) in sweep.fixed.items():
+            if dims and not per and name not in sweep.dims:
+                add(name, dims, values[..., 0])
+        if sweep.ensemble is not None and not sweep.averaged:
+            samples = sweep.ensemble.samples
+            add("sample", ("sample",), np.arange(samples))
+            for name, law in sweep.random.items():
+                if samples * sweep.count(law.per) <= DRAWS_LIMIT and name not in (*self._taken(), *coords):
+                    draws = sweep.draws(name, 0, samples)
+                    add(name, ("sample", law.per) if law.per else ("sample",), draws if law.per else draws[:, 0])
+        return coords
+
+    def _own_coords(self, dim: str) -> dict[str, xr.Variable]:
+        places = self.form.places
+        if dim in self.axes:
+            return {dim: _variable((dim,), self.axes[dim], self._units(_AXIS_UNITS.get(dim, "")))}
+        if dim == "dimer":
+            return {
+                "dimer": _variable(("dimer",), places.dimer_names()),
+                "port": _variable(("port",), np.arange(2)),
+                "port_site": _variable(("dimer", "port"), places.labels.coordinate[places.pairs]),
+            }
+        if dim in ("site", "site_col", "source"):
+            labels = places.labels.coordinate
+            kept = labels if self.sites is None or dim == "source" else labels[self.sites]
+            return {dim: _variable((dim,), kept)}
+        return {dim: _variable((dim,), np.arange(self.length(dim)))}
+
+    def _description(self) -> dict[str, Any]:
+        """The attributes that say what was run: units, fixed parameters, the ensemble, and the graph for pictures."""
+        form, sweep = self.form, self.sweep
+        attrs: dict[str, Any] = {}
+        if form.time_unit is not None:
+            attrs.update(energy_unit=form.energy_unit, time_unit=form.time_unit)
+        scalars = {name: p.values.item() for name, p in sweep.fixed.items() if not p.dims and not p.per}
+        if scalars or sweep.random:
+            attrs["params"] = json.dumps({**scalars, **sweep.random}, default=repr)
+        if sweep.ensemble is not None:
+            attrs.update(seed=sweep.seed, samples=sweep.ensemble.samples)
+        if form.size + len(form.places.pairs) <= GRAPH_LIMIT:
+            if "graph" not in form.memo:
+                graph = {
+                    "sites": form.places.labels.coordinate,
+                    "dimers": form.places.pairs,
+                    "positions": form.positions,
+                }
+                form.memo["graph"] = json.dumps(graph, default=np.ndarray.tolist, separators=(",", ":"))
+            attrs["graph"] = form.memo["graph"]
+        return attrs
