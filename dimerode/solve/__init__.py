@@ -1,0 +1,1 @@
+"""The public runs: batches of members, their execution, and the cross-check."""

@@ -1,0 +1,56 @@
+"""Batches on a Dask cluster: the side of its workers."""
+
+import pickle
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from distributed import Reschedule, WorkerPlugin, get_worker
+
+from dimerode import __version__
+from dimerode.model.errors import ModelError, SolverError
+
+
+class Shipment(WorkerPlugin):
+    """A run's work, on a worker for as long as the run lasts. It is unpacked by the first batch."""
+
+    def __init__(self, packed: bytes) -> None:
+        self.packed, self.version = packed, __version__
+        self.work: Callable[..., Any] | None = None
+
+    def setup(self, worker: Any) -> None:
+        self.stop, self.lock = np.zeros(1, np.int64), threading.Lock()
+
+    def teardown(self, worker: Any) -> None:
+        """Dask cannot interrupt a task, but the kernel watches this flag."""
+        self.stop[0] = 1
+
+    def unpacked(self) -> Callable[..., Any]:
+        if self.version != __version__:
+            raise ModelError(f"a worker has dimerode {__version__}, not {self.version}; install the same on all")
+        with self.lock:
+            if self.work is None:
+                try:
+                    self.work = pickle.loads(self.packed)
+                except (ImportError, AttributeError) as error:
+                    raise ModelError(
+                        f"a worker cannot find one of the network's callables ({error}); install its module there, "
+                        "or define it in the script that you run"
+                    ) from error
+            return self.work
+
+
+def run_batch(name: str, index: int) -> Any:
+    """One batch of the shipment `name`. An error that is the user's to read is returned, so Dask does not log it."""
+    from dimerode.solve.problem import Monitor, Stopped  # the scheduler loads this module too, and needs no more
+
+    shipment: Any = get_worker().plugins.get(name)
+    if shipment is None:
+        raise Reschedule
+    try:
+        return shipment.unpacked()(index, Monitor(1, shipment.stop))
+    except Stopped:  # the run is over, or this worker is closing and another must take the batch
+        raise Reschedule from None
+    except (ModelError, SolverError, OSError) as error:
+        return error
