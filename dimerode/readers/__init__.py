@@ -1,0 +1,38 @@
+"""Networks from matrix, graph and trajectory files."""
+
+from os import PathLike
+from typing import Any
+
+from dimerode.model.network import Network
+from dimerode.readers.network import parse_network
+from dimerode.readers.text import read_bytes
+from dimerode.readers.trajectory import parse_trajectory
+
+__all__ = ["read_network", "read_trajectory"]
+
+
+def read_network(path: str | PathLike[str], *, layout: str | None = None, **network_keywords: Any) -> Network:
+    """The network in a file, whose layout is found from its content.
+
+    Args:
+        path: A text table (a matrix, a triangle, or lines of `i j` or `i j value`), or a Matrix Market, `.npy`,
+            `.npz`, GraphML or GML file. Its extension does not matter.
+        layout: "matrix", "upper", "lower", "labelled" or "edges", for a table that can be read in two ways.
+        **network_keywords: Those of `dm.Network`. `sites` names the rows of a matrix.
+    """
+    return parse_network(read_bytes(path), str(path), layout, **network_keywords).network
+
+
+def read_trajectory(
+    path: str | PathLike[str], timestep: float, *, layout: str | None = None, **network_keywords: Any
+) -> Network:
+    """The network whose H(t) is frame k of a file for k × timestep ≤ t < (k + 1) × timestep.
+
+    Args:
+        path: A text table with a frame on each line: a triangle or a full matrix, row by row, with or without
+            a frame index before it.
+        timestep: How long each frame is held, in the network's `time_unit`.
+        layout: "upper", "lower" or "matrix", or one of them after "indexed-", for a file that can be read in two ways.
+        **network_keywords: Those of `dm.Network`. `sites` names the rows.
+    """
+    return parse_trajectory(read_bytes(path), str(path), timestep, layout, **network_keywords).network

@@ -1,0 +1,274 @@
+"""The ways in which a table may be a matrix: row by row, with or without labels, or flattened."""
+
+import re
+from collections.abc import Callable, Hashable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dimerode.model.numbers import numeric
+from dimerode.readers.cells import to_label
+from dimerode.readers.choice import Candidate, Evidence
+from dimerode.readers.symmetry import (
+    Entry,
+    energies_stand_out,
+    hermitian_part,
+    lone_triangle,
+    mirrored,
+    positions,
+    side,
+)
+from dimerode.readers.table import Row, Table
+
+# With spaces for separators, only its words tell a title of N words from a header of N labels.
+_TITLE = re.compile(
+    r"\b(hamiltonian|matrix|couplings?|energies|network|model|table|data|dimer|trimer|chain|ring|triangle|"
+    r"sites|units?|of|the|for|with|from|my)\b|[:=]|\bcm\b",
+    re.IGNORECASE,
+)
+
+
+class Wanted(NamedTuple):
+    """What the user has said about a file."""
+
+    name: str
+    layout: str | None
+    hermitian: bool
+
+
+def square(matrix: sparse.csr_array, wanted: Wanted, entry: Callable[[int, int], Entry]) -> Candidate:
+    """The reading of a matrix that has all its entries, though those of one triangle may be zeros."""
+    size = f"{matrix.shape[0]}×{matrix.shape[0]}"
+    half = lone_triangle(matrix)
+    if half and (wanted.layout == half or (wanted.hermitian and wanted.layout != "matrix")):
+        return triangle(matrix, half)._replace(description=f"the {half} triangle of a {size} matrix, padded with zeros")
+    averaged, verdict = hermitian_part(matrix, wanted.name, entry)
+    if not wanted.hermitian:
+        return Candidate("matrix", f"a {size} matrix", Evidence.OPEN if verdict.fault else Evidence.SOUND, matrix)
+    evidence = Evidence.WEAK if verdict.fault else Evidence.SOUND
+    return Candidate("matrix", f"a {size} matrix", evidence, averaged, None, *verdict)
+
+
+def triangle(matrix: sparse.csr_array, half: str) -> Candidate:
+    """The reading of a matrix that is given by one triangle."""
+    size = matrix.shape[0]
+    return Candidate(half, f"the {half} triangle of a {size}×{size} matrix", Evidence.SOUND, mirrored(matrix))
+
+
+def matrix_candidates(table: Table, wanted: Wanted) -> Iterator[Candidate]:
+    """Every reading of a table as a matrix."""
+    for labelled in (False, True):
+        rows = _join_labels(table.rows) if labelled else table.rows
+        start = len(rows)
+        while start and not _has_words(rows[start - 1], labelled):
+            start -= 1
+        if start == len(rows):
+            continue
+        size = max(len(row.cells) for row in rows[start:]) - labelled
+        count = len(rows) - start
+        if 0 < size <= count:
+            yield from _by_rows(rows[:-size], rows[-size:], labelled, wanted)
+        elif 1 < count < size:
+            yield from _with_extra_columns(rows[:start], rows[start:], labelled, wanted)
+        if not labelled and all(row.is_prose for row in rows[:start]):
+            yield from _flattened(rows[:start], rows[start:], wanted)
+
+
+def _has_words(row: Row, labelled: bool) -> bool:
+    return row.words > (labelled and row.values[0] is None and row.cells[0] != "")
+
+
+def _join_labels(rows: list[Row]) -> list[Row]:
+    """Make one cell of a row label such as BChl 1, which a space has split."""
+    word = rows[-1].cells[0]
+    if len(rows) < 2 or not word or rows[-1].values[0] is not None or rows[-2].cells[0] != word:
+        return rows
+    return [
+        Row(row.line, [" ".join(row.cells[:2]), *row.cells[2:]], [None, *row.values[2:]])
+        if row.cells[0] == word and row.words == 1
+        else row
+        for row in rows
+    ]
+
+
+def _by_rows(above: list[Row], body: list[Row], labelled: bool, wanted: Wanted) -> Iterator[Candidate]:
+    """The reading in which `body` is the matrix, if all that stands `above` it is a title, its size or a header."""
+    size = len(body)
+    labels: list[Hashable] | None = [to_label(row.cells[0], row.values[0]) for row in body] if labelled else None
+    if labels and not _are_labels(labels, [row.values[0] for row in body]):
+        return
+    header = _header(above[-1], size, labels, wanted) if above else None
+    titles = above[:-1] if header else above
+    if not all(_is_title(row, size, labels) for row in titles):
+        return
+    if (
+        titles
+        and not header
+        and len(body[0].cells) > len(body[-1].cells)
+        and titles[-1].is_damaged(len(body[0].cells) + 1)
+    ):
+        return  # an upper triangle without its first row is still a triangle
+    order = list(range(size))
+    if header and labels and not set(header).isdisjoint(labels):
+        if set(header) == set(labels):
+            column = {label: k for k, label in enumerate(header)}
+            order = [column[label] for label in labels]
+        elif not (_counts(header) and _counts(labels)):
+            return
+    found = _grid(body, labelled, order, wanted)
+    if found is None or (size == 1 and any(row.numbers for row in above) and not header):
+        return
+    names = labels or header
+    if names is None:
+        yield found
+        return
+    which = "row and column" if labels and header else "row" if labels else "column"
+    found = found._replace(description=f"{found.description}, with {which} labels", labels=names)
+    numeric_labels = labels and all(row.values[0] is not None for row in body)
+    if not (numeric_labels or (header and not labels and not above[-1].words)):
+        yield found
+        return
+    # Labels that are numbers could as well be entries, so the content has to bear them out.
+    confirmed = header == labels and above[-1].numbers == size
+    if size == 2 and not labels and found.evidence != Evidence.SOUND:
+        confirmed = False  # any three pairs that begin with 0 1 would fit
+    elif _counts(names) and size > 1:
+        confirmed = True
+    if confirmed or wanted.layout == "labelled" or (size > 2 and found.evidence == Evidence.SOUND):
+        yield found._replace(layout="labelled")
+
+
+def _counts(labels: list[Hashable]) -> bool:
+    """Whether these are 0, 1, 2, … or 1, 2, 3, …"""
+    return labels in (list(range(len(labels))), list(range(1, len(labels) + 1)))
+
+
+def _are_labels(labels: list[Hashable], values: list[complex | None]) -> bool:
+    """Whether these are distinct, and each a word or a natural number."""
+    natural = all(v is None or (isinstance(x, int) and x >= 0) for x, v in zip(labels, values, strict=True))
+    return natural and "" not in labels and len(set(labels)) == len(labels)
+
+
+def _header(row: Row, size: int, labels: list[Hashable] | None, wanted: Wanted) -> list[Hashable] | None:
+    """The column labels in a row, if it can be the header."""
+    corner = len(row.cells) - size
+    if corner not in ((0, 1) if labels else (0,)):
+        return None
+    header: list[Hashable] = list(map(to_label, row.cells[corner:], row.values[corner:]))
+    if not _are_labels(header, row.values[corner:]):
+        return None
+    if corner and row.values[0] is not None and wanted.layout != "labelled":
+        # The first row and column of every symmetric matrix match, as labels do.
+        return header if row.values[0] == 0 and header == labels and _counts(header) and header[-1] != 1 else None
+    if labels and set(header) == set(labels):
+        return header
+    numbers = size - row.values[corner:].count(None)
+    is_title = size == 1 or (row.words and _TITLE.search(" ".join(row.cells[corner:])))
+    return None if is_title or 0 < numbers < size else header
+
+
+def _is_title(row: Row, size: int, labels: list[Hashable] | None) -> bool:
+    if row.values in ([size], [size, size]):
+        return True
+    if labels and size > 1 and set(labels) <= set(row.cells):
+        return False  # the header of a larger matrix
+    return row.is_prose
+
+
+def _grid(body: list[Row], labelled: bool, order: list[int], wanted: Wanted) -> Candidate | None:
+    """The matrix in N rows. Cells may be missing if they make up a triangle, or if their mirror images are too."""
+    size = len(body)
+    lengths = [len(row.cells) - labelled for row in body]
+    if sum(lengths) < size * (size - 1) // 2:
+        return None
+    ragged = lengths == list(range(size, 0, -1)) and not any("" in row.cells for row in body)
+    values = np.full((size, size), np.nan, complex)
+    for k, row in enumerate(body):
+        first = k if ragged else 0
+        values[k, first : first + lengths[k]] = [np.nan if v is None else v for v in row.values[labelled:]]
+    values = values[:, order]
+    blank = np.isnan(values)
+    if blank.all() or blank.diagonal().any() != blank.diagonal().all():
+        return None
+    matrix = sparse.csr_array(numeric(np.where(blank, 0, values), wanted.name))
+    np.fill_diagonal(blank, False)
+    below = np.tri(size, k=-1, dtype=bool)
+    for half, missing in (("upper", below), ("lower", below.T)):
+        if size > 1 and (blank == missing).all():
+            return triangle(matrix, half)
+    if (blank != blank.T).any():
+        return None
+
+    def entry(i: int, j: int) -> Entry:
+        return Entry(body[i].cells[labelled + order[j]], f"line {body[i].line}, cell {labelled + order[j] + 1}")
+
+    return square(matrix, wanted, entry)
+
+
+def _with_extra_columns(above: list[Row], body: list[Row], labelled: bool, wanted: Wanted) -> Iterator[Candidate]:
+    """A matrix with more on its right, such as dipoles. It might as well be a larger one that has lost rows."""
+    size, width = len(body), len(body[0].cells)
+    if any(len(row.cells) != width or "" in row.cells for row in body) or (labelled and body[0].values[0] is not None):
+        return
+    if not all(row.is_prose for row in above):
+        return
+    cut = [Row(row.line, row.cells[: size + labelled], row.values[: size + labelled]) for row in body]
+    for found in _by_rows([], cut, labelled, wanted):
+        if found.evidence == Evidence.SOUND or wanted.layout or (width > 3 and not wanted.hermitian):
+            extra = width - size - labelled
+            description = f"{found.description}, leaving out the last {extra} of the {width} columns"
+            yield found._replace(description=description, evidence=Evidence.GUESS)
+
+
+def _flattened(titles: list[Row], rows: list[Row], wanted: Wanted) -> Iterator[Candidate]:
+    """A matrix or a triangle on one line or in one column; or a full matrix whose rows are wrapped."""
+    if any(None in row.values for row in rows):
+        return
+    lengths = [len(row.cells) for row in rows]
+    if max(lengths) == len(rows) and (len(rows) == 1 or all(a == b for a, b in pairwise(lengths))):
+        return  # row by row
+    every = [value for row in rows for value in row.values]
+    for skip in (0, 1):  # a first line may give the size
+        shape = "in one column" if max(lengths) == 1 else "on one line" if len(rows) == 1 + skip else ""
+        for layout in ("matrix", "upper", "lower") if shape or wanted.layout else ("matrix",):
+            size = side(len(every) - skip, layout)
+            if size is None or size == 1 or (skip and rows[0].values != [size]):
+                continue
+            if not shape and (len(rows) - skip == size or (wanted.layout is None and len(rows) - skip < size == 2)):
+                continue
+            values = numeric(every[skip:], wanted.name)
+            matrix = sparse.csr_array((values, positions(size, layout)), shape=(size, size))
+            matrix.eliminate_zeros()
+            if layout == "matrix":
+                found = square(matrix, wanted, _flat_entries(rows[skip:], size))
+            else:
+                clear = energies_stand_out(values, size, layout)
+                evidence = Evidence.SOUND if clear else Evidence.OPEN if size == 2 else Evidence.WEAK
+                found = triangle(matrix, layout)._replace(evidence=evidence)
+                if not wanted.layout and _lacks_one_entry(values):
+                    found = found._replace(
+                        fault=f"{wanted.name}, line {(titles or rows)[-1].line}: this may be a triangle, or a full "
+                        'matrix whose first or last entry is lost. Correct it, or pass layout="upper" or layout="lower"'
+                    )
+            if shape or wanted.layout or (found.layout == "matrix" and found.evidence == Evidence.SOUND):
+                yield found._replace(description=f"{found.description}, row by row {shape or 'over wrapped lines'}")
+
+
+def _lacks_one_entry(values: np.ndarray) -> bool:
+    """Whether one more number at either end would make a Hermitian matrix: 3 are a triangle, but 4 are a square."""
+    size = side(values.size + 1, "matrix")
+    squares = [full.reshape(size, size) for full in (np.r_[0, values], np.r_[values, 0])] if size else []
+    return any((full == full.conj().T).all() for full in squares)
+
+
+def _flat_entries(rows: list[Row], size: int) -> Callable[[int, int], Entry]:
+    starts = np.cumsum([0, *(len(row.cells) for row in rows)])
+
+    def entry(i: int, j: int) -> Entry:
+        index = int(i) * size + int(j)
+        k = int(np.searchsorted(starts, index, "right")) - 1
+        return Entry(rows[k].cells[index - starts[k]], f"line {rows[k].line}, entry ({i}, {j})")
+
+    return entry
