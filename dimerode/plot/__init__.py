@@ -1,0 +1,11 @@
+"""Pictures of results, for what xarray's own `.plot()` cannot draw."""
+
+from dimerode.plot.animation import animate
+from dimerode.plot.dimers import decomposition, modes
+from dimerode.plot.sites import network, populations
+
+__all__ = ["animate", "decomposition", "modes", "network", "populations"]
+
+
+def __dir__() -> list[str]:
+    return __all__

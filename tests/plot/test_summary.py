@@ -1,0 +1,90 @@
+import dask.array
+import matplotlib.pyplot as plt
+import networkx as nx
+import numpy as np
+import pytest
+import xarray as xr
+
+import dimerode as dm
+from dimerode.plot.summary import figure
+
+T, MANY = np.linspace(0, 2, 12), np.linspace(-1, 1, 10)
+ONE, LINE = {"alpha": 0.5, "beta": 0.2}, {"alpha": 0.5, "beta": MANY}
+PLANE, RANDOM = {"alpha": [0.3, 2], "beta": MANY}, {"alpha": [0.3, 2], "beta": dm.Normal(0, 1)}
+OBSERVED = {"record": [], "observe": {r"$\frac$": [1j, 0, 2]}}
+
+RESULTS = {  # name: (the run, the label of the first panel's x axis)
+    "everything": (lambda net: dm.simulate(net, 1, T, params=ONE, record="all"), "time"),
+    "one time": (lambda net: dm.simulate(net, 1, 1, params=ONE), "site"),
+    "one number": (lambda net: dm.simulate(net, 1, 1, params=ONE, record="norm"), ""),
+    "a residual": (lambda net: dm.simulate(net, 1, T, params=ONE, record="junction_residual"), "time"),
+    "flows swept": (lambda net: dm.simulate(net, 1, T, params=LINE, record="flow"), "beta"),
+    "density": (lambda net: dm.simulate(net, 1, T, params=ONE, record="density"), "site"),
+    "observed": (lambda net: dm.simulate(net, 1, T, params=LINE, **OBSERVED), "time"),
+    "backwards": (lambda net: dm.simulate(net, 1, -T, params=PLANE), "beta"),
+    "three swept": (lambda net: dm.simulate(net.replace(decay="g"), 1, T, params={**PLANE, "g": T}), "g"),
+    "samples": (lambda net: dm.simulate(net, 1, T, params=RANDOM, ensemble=dm.Ensemble(3, 1)), "alpha"),
+    "mean": (lambda net: dm.efficiency(net, 1, params=RANDOM, ensemble=dm.Ensemble(3, 1, True)), "alpha"),
+    "efficiency": (lambda net: dm.efficiency(net, 1, params=ONE), "site"),
+    "no trap": (lambda net: dm.efficiency(net.replace(trap=0, decay=0), 1, params=LINE), "beta"),
+    "floquet": (lambda net: dm.floquet(net, 1, params=LINE), "beta"),
+    "propagator": (lambda net: dm.propagator(net, T, params=ONE), "site"),
+    "modes": (lambda net: dm.laplace.modes(net, 1, params=ONE), "mode"),
+    "transform": (lambda net: dm.laplace.transform(net, 1, 0.1 + 1j * T, params=ONE), "Im s"),
+    "invert": (lambda net: dm.laplace.invert(net, dm.Mixture({1: 0.5, 2: 0.5}), T, params=ONE), "time"),
+}
+
+
+@pytest.mark.parametrize("case", RESULTS)
+def test_every_result_has_a_figure_that_pyplot_never_sees(trimer, case):
+    run, label = RESULTS[case]
+    drawn = figure(run(trimer).assign_attrs(title=r"$\frac$"))
+    drawn.set_layout_engine("none")
+    drawn.draw_without_rendering()
+    assert drawn.axes[0].get_xlabel() == label
+    assert all(ax.has_data() for ax in drawn.axes)
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("values", "scale"),
+    [(np.geomspace(1e3, 1e-3, 7), "log"), ([0, 1, 30, 1e3], "symlog"), (np.linspace(0.01, 9, 7), "linear")],
+)
+def test_a_geometric_sweep_lies_on_a_logarithmic_axis(values, scale):
+    ax = figure(dm.efficiency(dm.Network({(0, 1): 1}, trap={1: 2}, dephasing="g"), 0, params={"g": values})).axes[1]
+    rates, times = ax.lines[0].get_data()
+    assert ax.get_xscale() == scale
+    np.testing.assert_allclose(times, 1.5 + rates / 2, rtol=1e-7)
+
+
+def test_a_map_has_each_value_at_its_parameters_and_names_them_as_typed():
+    J = xr.DataArray(np.linspace(2, 1, 10), coords={r"$\frac$": np.linspace(2, 1, 10)})
+    run = dm.simulate(dm.Network({(0, 1): "J"}), 0, T, params={"J": J}, sites=[1], record="population")
+    ax = figure(run).axes[0]
+    np.testing.assert_allclose(ax.collections[0].get_array(), np.sin(J.values[::-1, None] * T) ** 2, atol=1e-8)
+    assert (ax.get_ylabel(), ax.yaxis.label.get_parse_math()) == (r"$\frac$", False)
+
+
+def test_single_numbers_are_written_out():
+    result = dm.efficiency(dm.Network({(0, 1): 1}, trap={1: 2}), 0)
+    assert figure(result).get_suptitle() == "efficiency = 1, transfer time = 1.5"
+
+
+@pytest.mark.parametrize(("graph", "pictures"), [(nx.path_graph(12), 0), (nx.grid_2d_graph(4, 3), 1)])
+def test_a_lattice_is_also_shown_in_space(graph, pictures):
+    run = dm.simulate(dm.Network(graph), next(iter(graph)), T)
+    assert sum(ax.get_aspect() == 1 for ax in figure(run).axes) == pictures
+
+
+def test_only_a_cut_of_a_result_larger_than_memory_is_read():
+    def chunk(block_id):
+        read.append(block_id)
+        return np.full((100, 100, 100, 1, 1), 0.5)
+
+    read, sizes = [], {"a": 100, "b": 100, "site": 100, "c": 50, "time": 2000}  # 800 GB
+    chunks = ((100,), (100,), (100,), (1,) * 50, (1,) * 2000)
+    lazy = dask.array.map_blocks(chunk, chunks=chunks, meta=np.empty((0,) * 5))
+    coords = {dim: np.arange(size) for dim, size in sizes.items()}
+    ax = figure(xr.Dataset({"population": (tuple(sizes), lazy)}, coords)).axes[0]
+    assert (ax.collections[0].get_array() == 0.5).all()
+    assert set(read) == {(0, 0, 0, 25, 1999)}
