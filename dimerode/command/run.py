@@ -1,0 +1,66 @@
+"""`dimerode run`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import xarray as xr
+
+from dimerode.command.outputs import is_figure, prepare, read_outputs, saved, write
+from dimerode.command.summary import summarise
+from dimerode.command.terminal import fields, note, say
+from dimerode.model.errors import CannotCheck, ModelError, SolverError
+from dimerode.study.plan import Plan
+from dimerode.study.source import Source
+
+
+def main(args: Namespace) -> None:
+    outputs = _outputs(args)
+    plan = Plan(Source.from_file(args.file, args.set))
+    prepare(outputs, plan.source.files())
+    result = compute(plan, args)
+    if failed := _check_failed(result):  # keep it to look at, but not in place of a good result
+        outputs = [path.with_suffix(".failed" + path.suffix) for path in outputs]
+        prepare(outputs, plan.source.files())
+    summary = [*heading(plan), *summarise(result)]
+    for k, path in enumerate(outputs):
+        try:
+            write(result, path)
+        except (OSError, ModelError):  # the numbers are worth seeing even if the disk is full
+            say([*summary, *saved(outputs[:k])])
+            raise
+    say([*summary, *saved(outputs)])
+    if failed:
+        raise SolverError(f"the cross-check failed, so the result is set aside as {outputs[0]}")
+
+
+def _outputs(args: Namespace) -> list[Path]:
+    """The data first, so that no fault in a figure can lose it."""
+    named = read_outputs(args.output)
+    data = [path for path in named if not is_figure(path)] or [Path(Path(args.file).stem + ".nc")]
+    figures = [path for path in named if is_figure(path)] or [data[0].with_suffix(".png")]
+    return data if args.no_figure else data + figures
+
+
+def heading(plan: Plan) -> list[str]:
+    """What is being run."""
+    overrides = "  ".join(plan.source.overrides)
+    pairs = [("title", plan.keys.get("title", "")), ("overrides", overrides), ("read", plan.reading)]
+    return [f"{plan.source.name}: {plan.name}", *fields(pairs)]
+
+
+def compute(plan: Plan, args: Namespace) -> xr.Dataset:
+    """Run a plan as the flags ask, saying why it is slow or unchecked."""
+    from dimerode.kernel.options import on_compile  # slow to import, so not before the study has been read
+
+    def unchecked(error: CannotCheck) -> None:
+        note(f"{str(error).split('. ')[0]}. Running it unchecked")
+
+    execution = plan.execution({"workers": args.workers, "scheduler": args.scheduler, "store": args.store})
+    with on_compile(lambda: note("compiling a kernel; it is kept for later runs")):
+        return plan.run(execution, unchecked)
+
+
+def _check_failed(result: xr.Dataset) -> bool:
+    from dimerode.solve.check import ALARM  # slow to import
+
+    return "check_error" in result and not float(result.check_error.max()) <= ALARM * result.attrs["tol"]

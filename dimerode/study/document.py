@@ -1,0 +1,111 @@
+"""From a study's text and overrides to its checked keys."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from typing import Any
+
+from dimerode.model.errors import ModelError
+from dimerode.readers.cells import TO_ASCII
+from dimerode.study.schema import SECTIONS, STUDY, task_of, validate
+from dimerode.study.shapes import UnknownKey, show, spell_place
+
+# Text pasted from a paper or a web page has minus signs and spaces that TOML does not know.
+_PASTED: dict[int, Any] = {**TO_ASCII, **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " "), 0x200B: "", 0xFEFF: ""}
+# What goes wrong most often in a line of TOML, with the remedy.
+_SLIPS = {
+    r"[“”‘’„]": "use straight quotes, \" or '",
+    r'"[^"]*\\': "write a path with / in place of \\",
+    r"\b(True|False|TRUE|FALSE)\b": "write true and false in lower case",
+    r"\{[^=}]*:": "write = in place of :, as in { 3 = 1.0 }",
+    r"=\s*-?\d+,\d+\s*(#|$)": "use a decimal point",
+    r"(?<![\w.])\.\d|\d\.(?!\d)": "a decimal point needs a digit on each side, as in 0.5",
+    r"=\s*[^\s\"'\[{]*[A-Za-z*/(]": "text and expressions go in quotes",
+}
+
+
+def read_document(text: str, overrides: Sequence[str]) -> dict[str, Any]:
+    """The keys of a study, after its overrides, each NAME=VALUE."""
+    study = _parse(text)
+    own_task, paths = study.get("task", "simulate"), [_override(study, override) for override in overrides]
+    if study.get("task", own_task) != own_task:  # what only the file's own task needed is not the user's slip
+        unwanted = STUDY.keys.keys() - task_of(study).keys - {path[0] for path in paths}
+        study = {key: value for key, value in study.items() if key not in unwanted}
+    try:
+        validate(study)
+    except UnknownKey as error:
+        raise ModelError(_locate(error, text)) from None
+    return study
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ModelError("its lists or tables nest too deeply; flatten them") from None
+    except ValueError as error:
+        if (retyped := text.translate(_PASTED)) != text:
+            return _parse(retyped)
+        message = f"it is not valid TOML: {error}"
+        if found := re.search(r"at line (\d+)", message):
+            line = text.split("\n")[int(found[1]) - 1].strip()[:200]
+            remedies = [f"; {remedy}" for slip, remedy in _SLIPS.items() if re.search(slip, line)]
+            message += f", in {line!r}" + "".join(remedies[:1] if "overwrite" not in message else ["; give it once"])
+        raise ModelError(message) from None
+
+
+def _locate(error: UnknownKey, text: str) -> str:
+    """The complaint, with the key's line if only one can be meant, and its section if it has strayed from there."""
+    *section, key = error.place
+    pattern = re.compile(rf"(?:^|[\s{{,.\[])[\"']?{re.escape(str(key))}[\"']?\s*[=.\]]")
+    lines = [k for k, line in enumerate(text.split("\n"), 1) if pattern.search(line.split("#")[0])]
+    homes = [f"under [{name}]" for name, table in SECTIONS.items() if key in table.keys]
+    homes += ["above the first [table]"] * (key in STUDY.keys)
+    message = f"{spell_place(error.place)} is not a key; move it {homes[0]}" if homes and len(section) < 2 else error
+    return f"line {lines[0]}: {message}" if len(lines) == 1 else str(message)
+
+
+def _override(study: dict[str, Any], override: str) -> list[str]:
+    """Set one key, and return its path."""
+    name, equals, text = (part.strip() for part in override.partition("="))
+    keys = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^.]+)', name)]
+    if not (keys and equals and text):
+        raise ModelError(f"--set is given {show(override)}; write NAME=VALUE, such as alpha=0.5 or times.stop=10")
+    path = [*_section_of(keys[0], study), *keys]
+    table: Any = study
+    for depth, part in enumerate(path):
+        key: int | str = part
+        if isinstance(table, list) and part in map(str, range(len(table))):
+            key = int(part)
+        elif not isinstance(table, dict):
+            outer = ".".join(path[:depth])
+            raise ModelError(f"--set {name}: {outer} is {show(table)}, which has no key {key}; set {outer} whole")
+        if depth == len(path) - 1:
+            table[key] = _value(text)
+        else:
+            table = table.setdefault(key, {}) if isinstance(table, dict) else table[key]
+    return path
+
+
+def _section_of(key: str, study: dict[str, Any]) -> list[str]:
+    """Where a name belongs: a parameter of the study comes first, and a name that is no key is a new parameter."""
+    if isinstance(study.get("params"), dict) and key in study["params"]:
+        return ["params"]
+    if key in STUDY.keys:
+        return []
+    return [next((name for name, table in SECTIONS.items() if key in table.keys), "params")]
+
+
+def _value(text: str) -> Any:
+    """TOML if it is, else text, so that an expression or a name needs no second pair of quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError) as error:
+        if text[0] in "[{":
+            raise ModelError(f"--set is given {show(text)}, which is not a TOML list or table: {error}") from None
+        if re.fullmatch(r"[-+.\deE ]+([,:][-+.\deE ]+)+", text):
+            raise ModelError(
+                f"--set is given {show(text)}; write a list as [1, 2, 3], or a range as "
+                "{ start = 0, stop = 1, num = 11 }, in the shell's quotes"
+            ) from None
+        return text

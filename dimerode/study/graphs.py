@@ -1,0 +1,93 @@
+"""The networkx generators that a study may name."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from dimerode.model.errors import ModelError, suggest
+from dimerode.model.limits import require_memory
+from dimerode.study.schema import FLAG, TEXT
+from dimerode.study.shapes import Each, Place, Shape, Table, show, spell_place
+
+BYTES_PER_ITEM = 1000  # a node or an edge, in networkx's dictionaries and on its way to arrays
+PAIRS_LIMIT = 10**9  # erdos_renyi tosses a coin for every pair, which takes about a minute for this many
+
+
+class Generator(NamedTuple):
+    """The arguments that are required, about how many sites and dimers they make, and the optional ones."""
+
+    required: str
+    size: Callable[..., float]
+    optional: str = ""
+
+
+def _power(base: float, exponent: float) -> float:
+    return math.exp(min(exponent * math.log(max(base, 1)), 100))
+
+
+GENERATORS = {
+    "path": Generator("n", lambda n: 2 * n),
+    "cycle": Generator("n", lambda n: 2 * n),
+    "star": Generator("n", lambda n: 2 * n),
+    "wheel": Generator("n", lambda n: 3 * n),
+    "ladder": Generator("n", lambda n: 5 * n),
+    "circular_ladder": Generator("n", lambda n: 5 * n),
+    "circulant": Generator("n offsets", lambda n, offsets: n * (1 + len(offsets))),
+    "complete": Generator("n", lambda n: n * n / 2),
+    "complete_bipartite": Generator("n1 n2", lambda n1, n2: (n1 + 1) * (n2 + 1)),
+    "barbell": Generator("m1 m2", lambda m1, m2: m1 * m1 + 2 * m2),
+    "lollipop": Generator("m n", lambda m, n: m * m / 2 + 2 * n),
+    "balanced_tree": Generator("r h", lambda r, h: 4 * _power(r, h) + 2 * h),
+    "hypercube": Generator("n", lambda n: _power(2, n) * (1 + n)),
+    "grid_2d": Generator("m n", lambda m, n: 3 * (m + 1) * (n + 1), "periodic"),
+    "grid": Generator("dim", lambda dim: (1 + len(dim)) ** 2 * math.prod(max(1.0, d) for d in dim), "periodic"),
+    "triangular_lattice": Generator("m n", lambda m, n: 2 * (m + 1) * (n + 1), "periodic"),
+    "hexagonal_lattice": Generator("m n", lambda m, n: 5 * (m + 1) * (n + 1), "periodic"),
+    "petersen": Generator("", lambda: 25),
+    "karate_club": Generator("", lambda: 112),
+    "erdos_renyi": Generator("n p", lambda n, p: n + p * n * n / 2, "seed"),
+    "fast_gnp_random": Generator("n p", lambda n, p: n + p * n * n / 2, "seed"),
+    "gnm_random": Generator("n m", lambda n, m: n + m, "seed"),
+    "random_regular": Generator("d n", lambda d, n: n * (1 + d), "seed"),
+    "watts_strogatz": Generator("n k p", lambda n, k, p: n * (1 + k), "seed"),
+    "barabasi_albert": Generator("n m", lambda n, m: n * (1 + m), "seed"),
+    "random_geometric": Generator("n radius", lambda n, radius: n + n * n * min(2 * min(radius, 1) ** 2, 0.5), "seed"),
+}
+_WHOLE = Shape("a whole number", int)
+_ARGUMENTS = {
+    **dict.fromkeys(("p", "radius"), Shape("a number", int, float)),
+    **dict.fromkeys(("dim", "offsets"), Each("a list of whole numbers", _WHOLE)),
+    **dict.fromkeys(("periodic", "numbered"), FLAG),
+    "name": TEXT,
+}
+
+
+def make_graph(given: dict[str, Any], place: Place) -> Any:
+    """The graph of `{ name = "cycle", n = 6 }`. A random one has seed 0 unless told, so that it can be rerun."""
+    where, name = spell_place(place), str(given.get("name", "")).removesuffix("_graph")
+    if name not in GENERATORS:
+        found = f"is {show(given['name'])}" if "name" in given else "is missing"
+        raise ModelError(f"{where}.name {found}{suggest(name, GENERATORS) or '; use one of ' + ', '.join(GENERATORS)}")
+    required, size, optional = GENERATORS[name]
+    keys = ["name", *required.split(), *optional.split(), "numbered"]
+    Table({key: _ARGUMENTS.get(key, _WHOLE) for key in keys}, required).check(given, place)
+    sizes = {key: given[key] for key in required.split()}
+    for key, value in sizes.items():
+        most = 1 if key == "p" else 2**62
+        if not all(0 <= item <= most for item in (value if isinstance(value, list) else [value])):
+            raise ModelError(f"{where}.{key} is {show(value)}; it must lie between 0 and {most:.3g}")
+    require_memory(BYTES_PER_ITEM * size(**sizes), f"{where}, a {name} graph,", "make it smaller")
+    if name == "erdos_renyi" and given["n"] ** 2 / 2 > PAIRS_LIMIT:
+        raise ModelError(f"{where}: erdos_renyi is too slow for {given['n']:,} sites; use fast_gnp_random")
+
+    import networkx  # slow to import
+
+    generator = networkx.balanced_tree if name == "balanced_tree" else getattr(networkx, f"{name}_graph")
+    extra = {key: given.get(key, {"seed": 0, "periodic": False}[key]) for key in optional.split()}
+    try:
+        graph = generator(**sizes, **extra)
+    except (networkx.NetworkXException, ValueError) as error:
+        raise ModelError(f"{where}: networkx cannot make this {name} graph: {error}") from None
+    if name in ("grid", "grid_2d"):
+        networkx.set_node_attributes(graph, {node: node for node in graph}, "pos")
+    return networkx.convert_node_labels_to_integers(graph) if given.get("numbered") else graph

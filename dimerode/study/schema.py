@@ -1,0 +1,167 @@
+"""Every key that a study may have."""
+
+from typing import Any, NamedTuple
+
+from dimerode.model.errors import ModelError, suggest
+from dimerode.study.shapes import Each, Either, Named, Row, Shape, Table, show
+
+TEXT = Shape("text in quotes", str)
+FLAG = Shape("true or false", bool)
+COUNT = Shape("a whole number", int, float)
+NUMBER = Shape('a number, or arithmetic in quotes such as "2*pi"', int, float, str)
+LABEL = Shape("a site's label: an integer, or text in quotes", int, str)
+LABELS = Each("a list of labels", LABEL)
+
+
+def _nested(item: Shape, depth: int) -> Shape:
+    """Lists of `item`, at most `depth` deep."""
+    return Each("a list", Either(item.what, item, _nested(item, depth - 1)) if depth > 1 else item)
+
+
+_SPACING = {"start": NUMBER, "stop": NUMBER, "num": COUNT, "step": NUMBER, "log": FLAG, "endpoint": FLAG}
+_FILE = {"file": TEXT, "column": Shape("a column's number, from 1", int)}
+RANGE = Table(_SPACING, "start stop", "num step")
+FILE = Table(_FILE, "file")
+AXIS = Either("a number, a list, or a range { start = 0, stop = 1, num = 11 }", NUMBER, _nested(NUMBER, 1), RANGE, FILE)
+
+VALUE = Either(
+    'a number, an expression in quotes, or { samples = "FILE" }',
+    NUMBER,
+    Table({"samples": TEXT, "column": Shape("a column's name or number", str, int), "kind": TEXT}, "samples"),
+    Table({"times": AXIS, "values": AXIS, "kind": TEXT}, "times values"),
+)
+PER_SITE = Either("one value, a list, or a table by label", VALUE, Each("", VALUE), FILE, Named("", VALUE))
+ARRAY = Either("a vector, a matrix, or a table by label", _nested(NUMBER, 2), FILE, Named("", NUMBER))
+ENTRIES = Each(
+    "a list of [i, j, value]",
+    Row(
+        "[i, j] or [i, j, value], where i and j are labels (for a matrix, use the key matrix)",
+        LABEL,
+        LABEL,
+        VALUE,
+        least=2,
+    ),
+)
+
+_COUPLINGS = {
+    "couplings": ENTRIES,
+    "matrix": Each("a list of rows", Each("a row of values", NUMBER)),
+    "file": TEXT,
+    "layout": TEXT,
+    "graph": Shape('a table such as { name = "cycle", n = 6 }', dict),  # its keys depend on the generator
+}
+NETWORK = Table(
+    {
+        **_COUPLINGS,
+        "trajectory": TEXT,
+        "timestep": NUMBER,
+        "sites": LABELS,
+        **dict.fromkeys(("energy", "decay", "trap", "dephasing"), PER_SITE),
+        "scale": VALUE,
+        "drives": Each(
+            "a list of tables, each under [[network.drives]]",
+            Table({**_COUPLINGS, "value": VALUE}, "value", "couplings matrix file graph"),
+        ),
+        "jumps": Each("a list of [source, target, rate]", Row("[source, target, rate]", LABEL, LABEL, VALUE, least=3)),
+        "hermitian": FLAG,
+        "energy_unit": TEXT,
+        "time_unit": TEXT,
+        "positions": Either("a list of points, or a table by label", _nested(NUMBER, 2), FILE, Named("", AXIS)),
+    },
+    one_of="couplings matrix file graph trajectory",
+)
+
+_VALUES = _nested(NUMBER, 8)
+_SWEPT = {"along": Either("a dimension's name, or a list of them", TEXT, Each("", TEXT)), "per": TEXT, "units": TEXT}
+_BY_PLACE = Either("a list, or a table by label", _VALUES, Named("", Either("a number or a list", NUMBER, _VALUES)))
+PARAMETER = Either(
+    "a number, a list, a range or a distribution",
+    NUMBER,
+    _nested(NUMBER, 1),
+    Table({**_SPACING, **_SWEPT}, "start stop", "num step"),
+    Table({"values": _BY_PLACE, **_SWEPT}, "values"),
+    Table({**_FILE, **_SWEPT}, "file"),
+    Table({"mean": NUMBER, "sigma": NUMBER, "per": TEXT}, "mean sigma"),
+    Table({"low": NUMBER, "high": NUMBER, "per": TEXT}, "low high"),
+)
+ENSEMBLE = Table({"samples": COUNT, "seed": COUNT, "average": FLAG, "trajectories": FLAG}, "samples")
+EXECUTION = Table({"workers": COUNT, "progress": FLAG, "scheduler": TEXT, "store": TEXT})
+
+STUDY = Table(
+    {
+        "title": TEXT,
+        "task": TEXT,
+        "initial": Either(
+            "a label, a table of amplitudes by label, a vector, a density matrix or { mixture = { ... } }",
+            LABEL,
+            ARRAY,
+            Table({"mixture": Named("a table of probabilities by label", NUMBER)}, "mixture"),
+        ),
+        "times": AXIS,
+        "start": NUMBER,
+        "until": NUMBER,
+        "period": NUMBER,
+        "s": AXIS,
+        "record": Either('a list of variables\' names, or "all"', TEXT, Each("", TEXT)),
+        "sites": LABELS,
+        "observe": Named("a table of observables by name", ARRAY),
+        "tol": NUMBER,
+        "form": TEXT,
+        "check": FLAG,
+        "network": NETWORK,
+        "params": Named("a table of parameters", PARAMETER),
+        "ensemble": ENSEMBLE,
+        "execution": EXECUTION,
+    }
+)
+SECTIONS = {"network": NETWORK, "ensemble": ENSEMBLE, "execution": EXECUTION}
+
+
+class Task(NamedTuple):
+    """A public function, and its arguments besides `network` and `params`."""
+
+    function: str
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return ("title", "task", "network", *self.required, "params", *self.optional)
+
+
+_RUN = ("tol", "check", "ensemble", "execution")
+TASKS = {
+    "simulate": Task("simulate", ("initial", "times"), ("start", "record", "sites", "observe", "form", *_RUN)),
+    "efficiency": Task("efficiency", ("initial",), ("until", *_RUN)),
+    "propagator": Task("propagator", ("times",), ("tol", "execution")),
+    "floquet": Task("floquet", ("period",), ("tol", "execution")),
+    "modes": Task("laplace.modes", ("initial",)),
+    "transform": Task("laplace.transform", ("initial", "s")),
+    "invert": Task("laplace.invert", ("initial", "times")),
+}
+
+
+def task_of(study: dict[str, Any]) -> Task:
+    """The task that a study names."""
+    name = study.get("task", "simulate")
+    if not isinstance(name, str) or name not in TASKS:
+        raise ModelError(
+            f"task is {show(name)}, which is not one of {', '.join(TASKS)}{suggest(str(name).lower(), TASKS)}"
+        )
+    return TASKS[name]
+
+
+def validate(study: dict[str, Any]) -> None:
+    """Refuse a study whose keys or types are wrong, before any file is read or any array is made."""
+    STUDY.check(study, ())
+    task, name = task_of(study), study.get("task", "simulate")
+    if "network" not in study:
+        raise ModelError('it has no [network]; add one, with couplings = [[1, 2, 1.0]] or file = "FILE" under it')
+    for key in task.required:
+        if key not in study:
+            stray = key in study.get("params", {})
+            remedy = "move it above the first [table]" if stray else f"it must be {STUDY.keys[key].what}"
+            raise ModelError(f"the task {name} needs the key {key}; {remedy}")
+    for key in study:
+        if key not in task.keys:
+            raise ModelError(f"the task {name} takes no {key}; remove it. Its keys are {', '.join(task.keys)}")

@@ -1,0 +1,140 @@
+"""The parts that the schema of a study is built from. Each checks a piece of TOML, and knows its place."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from dimerode.model.errors import ModelError, suggest
+
+Place = tuple[str | int, ...]
+
+
+def spell_place(place: Place) -> str:
+    """A place as TOML writes it: network.drives[0].value."""
+    parts = [f"[{k}]" if isinstance(k, int) else "." + (k if re.fullmatch(r"[\w-]+", k) else show(k)) for k in place]
+    return "".join(parts).lstrip(".") or "the study"
+
+
+def show(given: Any) -> str:
+    """A piece of TOML, short enough for a message."""
+    text = "a table" if isinstance(given, dict) else json.dumps(given, ensure_ascii=False, default=str)
+    return text if len(text) <= 70 else text[:67] + "..."
+
+
+class UnknownKey(ModelError):
+    """A key that the schema lacks, with its place, so that the reader of the text can add the line."""
+
+    def __init__(self, place: Place, known: Mapping[str, Any]) -> None:
+        hint = suggest(str(place[-1]).lower(), known) or f"; use one of {', '.join(known)}"
+        super().__init__(f"{spell_place(place)} is not a key{hint}")
+        self.place = place
+
+
+class Shape:
+    """One of some TOML types; `what` completes the words "it must be"."""
+
+    def __init__(self, what: str, *types: type) -> None:
+        self.what, self.types = what, types
+
+    def check(self, given: Any, place: Place) -> None:
+        if type(given) not in self.types:
+            raise self.refusal(given, place)
+
+    def refusal(self, given: Any, place: Place) -> ModelError:
+        return ModelError(f"{spell_place(place)} is {show(given)}; it must be {self.what}")
+
+
+class Each(Shape):
+    """A list of like items."""
+
+    def __init__(self, what: str, item: Shape) -> None:
+        super().__init__(what, list)
+        self.item = item
+
+    def check(self, given: Any, place: Place) -> None:
+        super().check(given, place)
+        for k, item in enumerate(given):
+            self.item.check(item, (*place, k))
+
+
+class Row(Shape):
+    """A list of unlike items, of which the first `least` are required."""
+
+    def __init__(self, what: str, *items: Shape, least: int) -> None:
+        super().__init__(what, list)
+        self.items, self.least = items, least
+
+    def check(self, given: Any, place: Place) -> None:
+        if type(given) is not list or not self.least <= len(given) <= len(self.items):
+            raise self.refusal(given, place)
+        for k, (shape, item) in enumerate(zip(self.items, given, strict=False)):
+            if type(item) not in shape.types:
+                raise self.refusal(given, place)
+            shape.check(item, (*place, k))
+
+
+class Named(Shape):
+    """A table whose keys the user chooses."""
+
+    def __init__(self, what: str, item: Shape) -> None:
+        super().__init__(what, dict)
+        self.item = item
+
+    def check(self, given: Any, place: Place) -> None:
+        super().check(given, place)
+        for key, item in given.items():
+            self.item.check(item, (*place, key))
+
+
+class Table(Shape):
+    """A table of known keys. It has all of `required`, and exactly one of `one_of` if any are listed."""
+
+    def __init__(self, keys: Mapping[str, Shape], required: str = "", one_of: str = "") -> None:
+        super().__init__(f"a table with the keys {', '.join(keys)}", dict)
+        self.keys, self.required, self.one_of = keys, required.split(), one_of.split()
+
+    def check(self, given: Any, place: Place) -> None:
+        super().check(given, place)
+        for key in given:
+            if key not in self.keys:
+                raise UnknownKey((*place, key), self.keys)
+        for key, item in given.items():
+            self.keys[key].check(item, (*place, key))
+        for key in self.required:
+            if key not in given:
+                raise ModelError(f"{spell_place(place)} lacks the key {key}; it must be {self.keys[key].what}")
+        chosen = [key for key in self.one_of if key in given]
+        if self.one_of and len(chosen) != 1:
+            has = " and ".join(chosen) or "none"
+            raise ModelError(f"{spell_place(place)} needs one of {', '.join(self.one_of)}, and has {has}")
+
+
+class Either(Shape):
+    """Alternatives, told apart by their type; tables, by their keys. So a refusal is about the one that was meant."""
+
+    def __init__(self, what: str, *options: Shape) -> None:
+        self.options: list[Shape] = [one for option in options for one in getattr(option, "options", [option])]
+        super().__init__(what, *(kind for option in options for kind in option.types))
+
+    def check(self, given: Any, place: Place) -> None:
+        super().check(given, place)
+        fitting = [option for option in self.options if type(given) in option.types]
+        tables = [option for option in fitting if isinstance(option, Table)]
+        if not tables:
+            return fitting[0].check(given, place)
+        nearest = max(tables, key=lambda table: _likeness(table, given))
+        by_label = next((option for option in fitting if isinstance(option, Named)), None)
+        if by_label is None or any(table.required[0] in given for table in tables):
+            return nearest.check(given, place)
+        try:
+            return by_label.check(given, place)
+        except ModelError:
+            if _likeness(nearest, given) > (0, 0):  # perhaps its key is misspelt
+                nearest.check(given, place)
+            raise
+
+
+def _likeness(table: Table, given: Mapping[str, Any]) -> tuple[int, int]:
+    keys = list(given)[:10]
+    return sum(key in table.keys for key in keys), sum(bool(suggest(key, table.keys)) for key in keys)

@@ -1,0 +1,135 @@
+"""A study's numbers, ranges, labels and values, as the Python interface takes them."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dimerode.model.errors import ModelError, within
+from dimerode.model.limits import require_memory
+from dimerode.model.numbers import numeric, real_number, whole_number
+from dimerode.model.parser import parse
+from dimerode.model.values import Samples
+from dimerode.readers.arrays import read_npy
+from dimerode.readers.samples import parse_samples
+from dimerode.readers.table import split_tables
+from dimerode.readers.text import decode
+from dimerode.study.shapes import show
+from dimerode.study.source import Source
+
+BYTES_PER_POINT = 200  # of a range: its copies, its coordinate, and the least that a run records there
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def constant(given: Any, where: str) -> Any:
+    """A number, or lists of them, with any arithmetic in quotes worked out. TOML has no complex numbers of its own."""
+    if isinstance(given, list):
+        return [constant(item, where) for item in given]
+    if not isinstance(given, str):
+        return given
+    node = parse(given, where)
+    if node.op != "number":
+        name = min(node.names, default="t")
+        raise ModelError(f'{where} is {show(given)}, which reads {name}; give a number, or arithmetic such as "2*pi"')
+    return node.leaf
+
+
+def spaced(given: dict[str, Any], where: str) -> np.ndarray:
+    """The points of `{ start, stop, num }` or `{ start, stop, step }`."""
+    start, stop = (real_number(constant(given[key], f"{where}.{key}"), f"{where}.{key}") for key in ("start", "stop"))
+    endpoint, log = given.get("endpoint", True), given.get("log", False)
+    if not math.isfinite(stop - start):
+        raise ModelError(f"{where} is too wide for doubles; use a larger unit")
+    if log and ("step" in given or np.sign(start) * np.sign(stop) != 1):
+        raise ModelError(f"{where} has log = true, so it needs num, and a start and stop of one sign, neither zero")
+    if "step" in given:
+        step = real_number(constant(given["step"], f"{where}.step"), f"{where}.step")
+        if not step or (steps := min((stop - start) / step, 1e30)) < 0:
+            raise ModelError(f"{where}.step is {step:g}, which does not lead from {start:g} to {stop:g}; change it")
+        if abs(steps - round(steps)) < 1e-9 * steps:
+            num = round(steps) + endpoint
+        else:
+            num, stop, endpoint = math.floor(steps) + 1, start + math.floor(steps) * step, True
+    else:
+        num = whole_number(given["num"], f"{where}.num", 1)
+    require_memory(BYTES_PER_POINT * min(num, 10**30), f"{where}, with its {min(num, 10**30):.3g} points,", "use fewer")
+    return (np.geomspace if log else np.linspace)(start, stop, num, endpoint=endpoint)
+
+
+def are_integers(labels: Iterable[int | str]) -> bool:
+    """Whether labels typed in a study are integers; among others, "2" is the same site as 2."""
+    labels = list(labels)
+    return all(_INTEGER.fullmatch(str(label)) for label in labels) and not all(isinstance(k, str) for k in labels)
+
+
+@dataclass(frozen=True)
+class Translator:
+    """Turns what refers to a network's sites, or to files, into Python's terms."""
+
+    source: Source
+    integers: bool  # whether the network's labels are
+
+    def label(self, given: int | str) -> int | str:
+        """The label that reads as `given` does. A TOML key is always text, even where the site is an integer."""
+        return int(given) if self.integers and _INTEGER.fullmatch(str(given)) else str(given)
+
+    def by_label(self, given: dict[str, Any], where: str, read: Callable[[Any, str], Any]) -> dict[Any, Any]:
+        return {self.label(key): read(item, f"{where}.{key}") for key, item in given.items()}
+
+    def numbers(self, given: Any, where: str) -> Any:
+        """A number, lists of numbers, a range, or the numbers in a file."""
+        if not isinstance(given, dict):
+            return constant(given, where)
+        return self._from_file(given, where) if "file" in given else spaced(given, where)
+
+    def array(self, given: Any, where: str) -> Any:
+        """Like `numbers`, but a table is by label."""
+        if isinstance(given, dict) and "file" not in given:
+            return self.by_label(given, where, self.numbers)
+        return self.numbers(given, where)
+
+    def value(self, given: Any, where: str) -> Any:
+        """A number, an expression or samples."""
+        if not isinstance(given, dict):
+            return given
+        kind = given.get("kind", "linear")
+        with within(where):
+            if "samples" in given:
+                return parse_samples(self.source.read(given["samples"]), given["samples"], given.get("column"), kind)
+            return Samples(self.numbers(given["times"], "times"), self.numbers(given["values"], "values"), kind)
+
+    def per_site(self, given: Any, where: str) -> Any:
+        """One value for all sites, one for each, or some by label."""
+        if isinstance(given, list):
+            return [self.value(item, f"{where}[{k}]") for k, item in enumerate(given)]
+        if not isinstance(given, dict) or "samples" in given or "times" in given:
+            return self.value(given, where)
+        return self._from_file(given, where) if "file" in given else self.by_label(given, where, self.value)
+
+    def entries(self, given: list[list[Any]], where: str) -> dict[tuple[Any, Any], Any]:
+        """`[[i, j, value], …]` as a mapping."""
+        mapping = {}
+        for k, (i, j, *value) in enumerate(given):
+            if (pair := (self.label(i), self.label(j))) in mapping:
+                hint = "; for a matrix, use the key matrix" * (len(given) == len(given[0]) and "couplings" in where)
+                raise ModelError(f"{where}[{k}] gives the pair {show([i, j])} again; keep one{hint}")
+            mapping[pair] = self.value(value[0], f"{where}[{k}]") if value else 1
+        return mapping
+
+    def _from_file(self, given: dict[str, Any], where: str) -> np.ndarray:
+        name = given["file"]
+        with within(where):
+            data = self.source.read(name)
+            if data.startswith(b"\x93NUMPY"):
+                array = numeric(read_npy(data, name), name)
+            else:
+                array = numeric([row.values for row in split_tables(decode(data, name), name)[0].block()], name)
+            if "column" not in given:
+                return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+            array = array[:, None] if array.ndim == 1 else array
+            if array.ndim != 2 or not 1 <= given["column"] <= array.shape[1]:
+                raise ModelError(f"{name} has shape {array.shape}, so no column {given['column']}; count from 1")
+            return array[:, given["column"] - 1]
