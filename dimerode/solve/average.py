@@ -1,6 +1,7 @@
 """Means and standard errors over samples, streamed, in memory that does not grow with their number."""
 
 from collections.abc import Callable, Collection
+from functools import reduce
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def summarise(arrays: Arrays, start: int, samples: int, derived: Collection[str]
             with np.errstate(invalid="ignore"):  # an infinite dwell has a mean, but no error
                 values -= sums[name][:, None] / count
             parts = (values.real, values.imag) if values.dtype == complex else (values,)
-            sums[f"{name}_m2"] = sum(np.einsum("pk...,pk...->p...", part, part) for part in parts)
+            sums[f"{name}_m2"] = reduce(np.add, (np.einsum("pk...,pk...->p...", part, part) for part in parts))
     return sums
 
 

@@ -1,6 +1,7 @@
 """Solvers of (s − L) x = b for one member's master equation, each accurate enough to be refined."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 from scipy import linalg, sparse
@@ -104,4 +105,4 @@ class Refined:
             ):
                 break
         self.doubt = max(self.doubt, change)
-        return self.shift * terms[-1], sum(term - terms[-1] for term in terms)
+        return self.shift * terms[-1], reduce(np.add, (term - terms[-1] for term in terms))
