@@ -23,6 +23,11 @@ _QUOTED_COMMENT = re.compile(r'"[#%!] [^"]*+"')
 _RULE = re.compile(r"[-=_+|:,;\s]*+|```\w*+")
 _ATTRIBUTES = re.compile(r"\{(?:'[^{}]*+)?\}$")  # networkx writes 1 2 {'weight': 0.5}
 _WEIGHT = re.compile(r"'weight': (?:np\.\w++\()?(\([^()]*+\)|[^,(){}]++)")
+# An array as it stands in a program: H = np.array([[0, 1], [1, 0]], dtype=complex), or H = [0 1; 1 0]
+_ARRAY_START = re.compile(r"\s*+(?:\w++\s*+=\s*+)?(?:(?:\w++\.)?(?i:array|asarray|matrix|qobj)\(\s*+)?(?=[\[{])")
+_ARRAY_END = re.compile(r"(?<=\])(?:,\s*+dtype=[\w.]++)?\)[;\s]*+$")
+_ROW_END = re.compile(r";|[]}][,\s]*+[\[{]")
+_FACTOR = re.compile(r"\s*+1\.0++e[-+][0-9]++ \*\s*+")  # MATLAB displays it above a matrix
 _DECIMAL_COMMA = re.compile(r"[-+−–]?[0-9][0-9.]*+,[0-9][0-9.]*+(?:[eEdD][-+−–]?[0-9]++)?")
 _RUN_TOGETHER = re.compile(rf"[-+]?(?=[0-9]*+\.){UNSIGNED}(?:-(?=[0-9]*+\.){UNSIGNED})++")
 
@@ -113,7 +118,7 @@ def split_tables(text: str, name: str) -> list[Table]:
     cells = sum(map(text.count, "\n\t,;|")) + min(text.count(" "), len(text) // 8)
     require_memory(cells * _BYTES_PER_CELL, f"reading {name} as text", "save it as .npy, .npz or Matrix Market")
     comments: dict[int, str] = {}
-    lines = list(_content(text, comments))
+    lines = list(_content(text, name, comments))
     if not lines:
         raise ModelError(f"{name} is empty, or holds only comments")
     first, *others = _separators([line for _, line in lines[-100:]])
@@ -124,36 +129,51 @@ def split_tables(text: str, name: str) -> list[Table]:
     return tables
 
 
-def _content(text: str, comments: dict[int, str]) -> Iterator[tuple[int, str]]:
+def _content(text: str, name: str, comments: dict[int, str]) -> Iterator[tuple[int, str]]:
     """The numbered lines that hold anything, without comments and trailing separators."""
     for number, line in enumerate(_LINE_END.split(_INVISIBLE.sub("", text)), 1):
+        rows = [line]
         if not _PLAIN.fullmatch(line):
             if mark := next((match for match in _COMMENT.finditer(line) if match[1]), None):
                 line, comment = line[: mark.start()], line[mark.end() :]
                 if not line.strip():
                     comments[number] = comment.lstrip("#%! ")
-            line = _without_brackets(line)
-        line = line.rstrip().rstrip(",;| \t")
-        if line.replace('""', "").strip(",; \t") and not (_QUOTED_COMMENT.fullmatch(line) or _is_rule(line)):
-            yield number, line
+            if _FACTOR.fullmatch(line):
+                raise ModelError(
+                    f"{name}, line {number}: {line.strip()} is the common factor of a MATLAB display, which drops "
+                    "digits; save the numbers with writematrix"
+                )
+            rows = _without_brackets(line, f"{name}, line {number}")
+        for row in rows:
+            row = row.rstrip().rstrip(",;| \t")
+            if row.replace('""', "").strip(",; \t") and not (_QUOTED_COMMENT.fullmatch(row) or _is_rule(row)):
+                yield number, row
 
 
 def _is_rule(line: str) -> bool:
     return len(line) > 2 and bool(_RULE.fullmatch(line))
 
 
-def _without_brackets(line: str) -> str:
-    """A line without the punctuation of a printed array, or of networkx's edge attributes."""
+def _without_brackets(line: str, place: str) -> list[str]:
+    """The rows in a line, without the punctuation of a printed array, or of networkx's edge attributes."""
     if attributes := _ATTRIBUTES.search(line.rstrip()):
         weight = _WEIGHT.search(attributes[0])
-        return line[: attributes.start()] + (weight[1] if weight else "1")
-    bare = re.sub(r"[][{}]", " ", line)
-    if bare == line or not re.fullmatch(r"[-+−0-9.eEjJ,;\s]*+", bare):
-        return line
-    bare = bare.replace(";", " ")  # MATLAB's end of a row
-    if "," not in bare:  # NumPy pads the real part: [1. +0.5j  0.5+0.j ]
-        bare = re.sub(r"(?<=[0-9.]) ++(?=[-+][0-9.e+-]{1,40}+j)", "", bare) if "." in bare else bare
-    return bare
+        return [line[: attributes.start()] + (weight[1] if weight else "1")]
+    start = _ARRAY_START.match(line)
+    array = _ARRAY_END.sub("", line[start.end() if start else 0 :])
+    if not re.search(r"[][{}]", array):
+        return [line]
+    if not re.fullmatch(r"(?:[-+−0-9.eE,;\s[\]{}]|(?<=[0-9.])(?:im|[ijJ]))*+", array):
+        unquoted = re.sub(_GROUP, "", line) if '"' in line else line
+        if unquoted.count("[") != unquoted.count("]"):  # taken for a title, it would lose a row or a factor
+            raise ModelError(
+                f"{place}: {brief(line.strip())} is part of an array, but holds more than numbers; "
+                "write the numbers out, or put # before a line of text"
+            )
+        return [line]
+    if "," not in array and "." in array:  # NumPy pads the real part: [1. +0.5j  0.5+0.j ]
+        array = re.sub(r"(?<=[0-9.]) ++(?=[-+][0-9.e+-]{1,40}+j)", "", array)
+    return [re.sub(r"[][{}]", " ", row) for row in _ROW_END.split(array)]
 
 
 def _separators(lines: list[str]) -> list[str]:

@@ -210,3 +210,30 @@ def test_couplings_of_a_drive_go_by_label_or_else_by_row():
 def test_wrong_arguments_are_explained(keywords, message):
     with pytest.raises(dm.ModelError, match=message):
         read("1.5 2\n2 3", **keywords)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "H = [100, -8.5, 2;\n     -8.5, 200, 3;\n     2, 3, 300];",
+        "H = [100 -8.5 2; -8.5 200 3; 2 3 300];  % MATLAB",
+        "H = [100 -8.5+0i 2\n-8.5 200 3\n2 3 300]",
+        "H = np.array([\n  [100, -8.5, 2],\n  [-8.5, 200, 3],\n  [2, 3, 300],\n], dtype=complex)",
+        "H = {{100, -8.5, 2}, {-8.5, 200, 3}, {2, 3, 300}}",
+        repr(np.array(H)),
+        repr(np.array(H, np.complex64)),
+    ],
+)
+def test_a_matrix_pasted_from_a_program(text):
+    assert dense(read(text)) == H
+
+
+@pytest.mark.parametrize("text", ["[[1, 2, 1], [2, 3, 1]]", "[1 2 1; 2 3 1]"])
+def test_an_array_on_one_line_keeps_its_rows(text):
+    assert dense(read(text)) == CHAIN
+
+
+@pytest.mark.parametrize("above", ["H =\n\n   1.0e+04 *\n", "\n\nH = 0.5*["])
+def test_a_factor_above_a_matrix_is_not_dropped_as_a_title(above):
+    with pytest.raises(dm.ModelError, match=r"line 3: .*(common factor|more than numbers)"):
+        read(f"{above}\n1.241 -0.0088\n-0.0088 1.253")
