@@ -8,7 +8,7 @@ import numpy as np
 from dimerode.model.couplings import Entries
 from dimerode.model.errors import ModelError
 from dimerode.model.numbers import brief, numeric
-from dimerode.readers.cells import NO_NUMBER, is_tuple, to_label
+from dimerode.readers.cells import NO_NUMBER, is_tuple, to_label, to_number
 from dimerode.readers.choice import Candidate, Evidence
 from dimerode.readers.matrices import Wanted
 from dimerode.readers.symmetry import Entry, Verdict, compare, mean
@@ -60,7 +60,7 @@ def edge_candidate(table: Table, wanted: Wanted) -> Candidate:
             f"{table.at(rows[0])}: {brief(' '.join(rows[0].cells))} may be a pair of sites or {doubt}. "
             'Pass layout="edges" if it is a pair; if not, put # before it'
         )
-    elif len(rows) == width and sum(row.words for row in rows) == 1 and not (named or wanted.layout):
+    elif len(rows) == width and 0 < sum(row.words for row in rows) < 2 * width and not (named or wanted.layout):
         row = next(row for row in rows if row.words)
         fault = (
             f"{table.at(row)}: {brief(row.cells[row.values.index(None)])} may be a site of a list, or a damaged entry "
@@ -95,7 +95,7 @@ def _label(table: Table, row: Row, k: int, wanted: Wanted) -> Hashable:
         raise ModelError(f"{table.at(row)}: cell {k + 1} is empty; a list needs two sites on each line")
     if isinstance(label, int) or wanted.layout or is_tuple(label):
         return label
-    if row.values[k] is not None or NO_NUMBER.fullmatch(label):
+    if all(to_number(piece) is not None for piece in label.split()) or NO_NUMBER.fullmatch(label):
         raise ModelError(f'{table.at(row)}: {label} is hardly the name of a site; if it is one, pass layout="edges"')
     return label
 

@@ -237,3 +237,9 @@ def test_an_array_on_one_line_keeps_its_rows(text):
 def test_a_factor_above_a_matrix_is_not_dropped_as_a_title(above):
     with pytest.raises(dm.ModelError, match=r"line 3: .*(common factor|more than numbers)"):
         read(f"{above}\n1.241 -0.0088\n-0.0088 1.253")
+
+
+@pytest.mark.parametrize("text", ["0 -i\ni 0", "0 J\nJ 0", "1/2 1\n1 -1/2", "0 J 0\nJ 0 1\n0 1 0", "0 1; 1 0"])
+def test_a_matrix_with_symbols_is_not_taken_for_a_list(text):
+    with pytest.raises(dm.ModelError, match="line 1"):
+        read(text)
