@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dimerode.model.errors import ModelError
 from dimerode.model.numbers import numeric
 from dimerode.readers.cells import to_label
 from dimerode.readers.choice import Candidate, Evidence
@@ -74,6 +75,43 @@ def matrix_candidates(table: Table, wanted: Wanted) -> Iterator[Candidate]:
             yield from _with_extra_columns(rows[:start], rows[start:], labelled, wanted)
         if not labelled and all(row.is_prose for row in rows[:start]):
             yield from _flattened(rows[:start], rows[start:], wanted)
+
+
+def require_diagonal(table: Table) -> None:
+    """Refuse a ragged triangle whose header, size or labels show one more site than it has rows."""
+    rows, lone = table.rows, None
+    if len(rows[-1].cells) == rows[-1].words == 1:
+        *rows, lone = rows
+    counts = [row.numbers for row in reversed(rows)]
+    if len(counts) < 2:
+        return
+    size = counts[0] if counts[0] > 1 else next((k for k, n in enumerate(counts) if n != k + 1), len(counts))
+    if size < 2 or (counts[0] > 1 and counts[:size] != list(range(size, 0, -1))):
+        return
+    body, above = rows[-size:], rows[-size - 1 : -size]
+    first = body[0]
+    if any(row.words != (first.values[0] is None) or "" in row.cells for row in body):
+        return  # empty cells hold the others in their columns
+    marks = [row for row in (lone, *above) if row and _shows_one_more(row, body)]
+    if size > 3 and _counts(list(first.values)) and any("." in cell for cell in body[1].cells):
+        marks.append(first)  # a header of numbers
+    if marks:
+        raise ModelError(
+            f"{table.at(marks[0])}: this shows one more site than the triangle has rows, so the triangle lacks its "
+            "diagonal or a row. Add the diagonal, of zeros if need be; or put # before a line of text"
+        )
+
+
+def _shows_one_more(row: Row, body: list[Row]) -> bool:
+    cells, labels = [cell for cell in row.cells if cell], [line.cells[0] for line in body if line.words]
+    if row.numbers or _TITLE.search(" ".join(cells)):
+        return row.values == [len(body) + 1]
+    if not labels:
+        return len(set(cells)) == len(cells) == len(body) + 1
+    if len(cells) == 1:  # the label of an empty row
+        return len(cells[0]) == len(labels[0]) and cells[0] not in labels
+    shifted = len(cells) == len(labels) and (cells[1:] == labels[:-1] or cells[:-1] == labels[1:])
+    return shifted or labels == cells[:-1]
 
 
 def _has_words(row: Row, labelled: bool) -> bool:

@@ -15,7 +15,7 @@ from dimerode.readers.arrays import read_matrix_market, read_npy, read_npz
 from dimerode.readers.choice import Candidate, Evidence, Reading, accept, build_network, check_layout, choose
 from dimerode.readers.edges import edge_candidate, ends_in
 from dimerode.readers.graphs import read_gml, read_graphml
-from dimerode.readers.matrices import Wanted, matrix_candidates, square
+from dimerode.readers.matrices import Wanted, matrix_candidates, require_diagonal, square
 from dimerode.readers.symmetry import Entry
 from dimerode.readers.table import Table, split_tables, usual_length
 from dimerode.readers.text import decode
@@ -92,6 +92,8 @@ def _spell(value: complex) -> str:
 
 def _from_text(text: str, wanted: Wanted) -> Candidate:
     table, *columns = split_tables(text, wanted.name)
+    if wanted.layout is None:
+        require_diagonal(table)
     candidates = [] if wanted.layout == "edges" else list(matrix_candidates(table, wanted))
     edges = no_list = None
     if wanted.layout in (None, "edges"):

@@ -56,6 +56,7 @@ def test_ways_to_write_one_matrix(text, sites):
     [
         ("0 1 0\n1 0 1\n0 1 0", (0, 1, 2)),
         (",a,b,c\na,,1,\nb,1,,1\nc,,1,", ("a", "b", "c")),
+        (",a,b,c\na,,1,0\nb,,,1\nc,,,", ("a", "b", "c")),
         ("# source target\n1 2\n2 3", (1, 2, 3)),
         ("1,2\n2,1\n2,3\n3,2", (1, 2, 3)),
         (",source,target\n0,5,6\n1,6,7", (5, 6, 7)),
@@ -242,4 +243,22 @@ def test_a_factor_above_a_matrix_is_not_dropped_as_a_title(above):
 @pytest.mark.parametrize("text", ["0 -i\ni 0", "0 J\nJ 0", "1/2 1\n1 -1/2", "0 J 0\nJ 0 1\n0 1 0", "0 1; 1 0"])
 def test_a_matrix_with_symbols_is_not_taken_for_a_list(text):
     with pytest.raises(dm.ModelError, match="line 1"):
+        read(text)
+
+
+UPPER, LOWER = "1.5 2.5 3.5\n4.5 5.5\n6.5", "1.5\n2.5 3.5\n4.5 5.5 6.5"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{header}\n{triangle}" for header in ("A B C D", "4") for triangle in (UPPER, LOWER)),
+        f"1 2 3 4\n{UPPER}",
+        "A\nB 1.5\nC 2.5 3.5",
+        "A 1.5 2.5\nB 3.5\nC",
+        "B C D\nA 1.5 2.5 3.5\nB 4.5 5.5\nC 6.5",
+    ],
+)
+def test_a_triangle_that_is_seen_to_lack_its_diagonal_is_refused(text):
+    with pytest.raises(dm.ModelError, match="lacks its diagonal"):
         read(text)
