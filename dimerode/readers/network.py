@@ -1,6 +1,7 @@
 """A file's bytes as a network: which format it is in, and which reading of a table its content bears out."""
 
 import re
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -33,9 +34,19 @@ def parse_network(data: bytes, name: str, layout: str | None = None, **network_k
         sites = network_keywords["sites"] = build_network({}, name, {"sites": sites}).sites
         if set(found.labels) <= set(sites):
             couplings = _by_label(found)
+        else:
+            _require_renaming(found.labels, sites, name)
     network = build_network(couplings, name, network_keywords)
     counted = ", its sites counted from 0" * isinstance(form_of(network).places.labels.values, range) * (sites is None)
     return Reading(network, found.layout, found.description + counted)
+
+
+def _require_renaming(labels: Sequence[Hashable], sites: Sequence[Hashable], name: str) -> None:
+    """A misspelt reordering must not give one site's name to another. Numbers may shift, as from 0…N−1 to 1…N."""
+    words = {label for label in labels if isinstance(label, str)}
+    if any(new in words and new != old for old, new in zip(labels, sites, strict=False)):
+        lost = min(set(labels) - set(sites), key=str)
+        raise ModelError(f"sites reorders the labels of {name}, but lacks {lost!r}; give them all, or only new names")
 
 
 def parse_couplings(data: bytes, name: str, layout: str | None = None, hermitian: bool = True) -> Any:

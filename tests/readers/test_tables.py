@@ -191,6 +191,8 @@ def test_sites_rename_rows_but_reorder_the_labels_of_the_file():
     labelled = "a 1.5 2\nb 2 3"
     assert dense(read(labelled, sites=["x", "y"])) == [[1.5, 2], [2, 3]]
     assert dense(read(labelled, sites=iter("ba"))) == [[3, 2], [2, 1.5]]
+    with pytest.raises(dm.ModelError, match=r"reorders the labels of h\.txt, but lacks 'a'"):
+        read(labelled, sites=["b", "A"])
 
 
 def test_couplings_of_a_drive_go_by_label_or_else_by_row():
