@@ -48,14 +48,22 @@ class Shape:
 class Each(Shape):
     """A list of like items."""
 
+    container: type = list
+
     def __init__(self, what: str, item: Shape) -> None:
-        super().__init__(what, list)
+        super().__init__(what, self.container)
         self.item = item
 
     def check(self, given: Any, place: Place) -> None:
         super().check(given, place)
-        for k, item in enumerate(given):
-            self.item.check(item, (*place, k))
+        for key, item in given.items() if isinstance(given, dict) else enumerate(given):
+            self.item.check(item, (*place, key))
+
+
+class Named(Each):
+    """A table of like items, whose keys the user chooses."""
+
+    container = dict
 
 
 class Row(Shape):
@@ -72,19 +80,6 @@ class Row(Shape):
             if type(item) not in shape.types:
                 raise self.refusal(given, place)
             shape.check(item, (*place, k))
-
-
-class Named(Shape):
-    """A table whose keys the user chooses."""
-
-    def __init__(self, what: str, item: Shape) -> None:
-        super().__init__(what, dict)
-        self.item = item
-
-    def check(self, given: Any, place: Place) -> None:
-        super().check(given, place)
-        for key, item in given.items():
-            self.item.check(item, (*place, key))
 
 
 class Table(Shape):
