@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Sequence
 from typing import Any
 
-from dimerode.model.errors import ModelError
+from dimerode.model.errors import ModelError, suggest
 from dimerode.readers.cells import TO_ASCII
 from dimerode.study.schema import SECTIONS, STUDY, task_of, validate
 from dimerode.study.shapes import UnknownKey, show, spell_place
@@ -27,7 +27,9 @@ _SLIPS = {
 def read_document(text: str, overrides: Sequence[str]) -> dict[str, Any]:
     """The keys of a study, after its overrides, each NAME=VALUE."""
     study = _parse(text)
-    own_task, paths = study.get("task", "simulate"), [_override(study, override) for override in overrides]
+    typed = [str(study.get("network")), str(study.get("period")), *(item.partition("=")[2] for item in overrides)]
+    words = set(re.findall(r"[^\W\d]\w*", " ".join(typed)))
+    own_task, paths = study.get("task", "simulate"), [_override(study, override, words) for override in overrides]
     if study.get("task", own_task) != own_task:  # what only the file's own task needed is not the user's slip
         unwanted = STUDY.keys.keys() - task_of(study).keys - {path[0] for path in paths}
         study = {key: value for key, value in study.items() if key not in unwanted}
@@ -65,13 +67,15 @@ def _locate(error: UnknownKey, text: str) -> str:
     return f"line {lines[0]}: {message}" if len(lines) == 1 else str(message)
 
 
-def _override(study: dict[str, Any], override: str) -> list[str]:
-    """Set one key, and return its path."""
+def _override(study: dict[str, Any], override: str, words: set[str]) -> list[str]:
+    """Set one key, and return its path. Any parameter that an expression reads is among `words`."""
     name, equals, text = (part.strip() for part in override.partition("="))
     keys = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^.]+)', name)]
     if not (keys and equals and text):
         raise ModelError(f"--set is given {show(override)}; write NAME=VALUE, such as alpha=0.5 or times.stop=10")
     path = [*_section_of(keys[0], study), *keys]
+    if path[0] == "params" != keys[0] and (hint := _misspelling(keys[0], study, words)):
+        raise ModelError(f"--set {name}: {keys[0]} is neither a key nor a parameter of the study{hint}")
     table: Any = study
     for depth, part in enumerate(path):
         key: int | str = part
@@ -94,6 +98,16 @@ def _section_of(key: str, study: dict[str, Any]) -> list[str]:
     if key in STUDY.keys:
         return []
     return [next((name for name, table in SECTIONS.items() if key in table.keys), "params")]
+
+
+def _misspelling(name: str, study: dict[str, Any], words: set[str]) -> str:
+    """A clause with the name that was meant, if no expression can read this one."""
+    params = study["params"] if isinstance(study.get("params"), dict) else {}
+    if name in params or name in words:
+        return ""
+    if isinstance(study.get("times"), dict) and name in study["times"]:
+        return f"; did you mean 'times.{name}'?"
+    return suggest(name, [*params, *STUDY.keys, *(key for table in SECTIONS.values() for key in table.keys)])
 
 
 def _value(text: str) -> Any:

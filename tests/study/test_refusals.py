@@ -93,11 +93,23 @@ def test_a_wrong_or_huge_graph_is_refused(graph, message):
 
 @pytest.mark.parametrize(
     ("override", "message"),
-    [("J", "write NAME=VALUE"), ("J=[1,", "not a TOML list"), ("decay.1=2", "set network.decay whole")],
+    [
+        ("J", "write NAME=VALUE"),
+        ("J=[1,", "not a TOML list"),
+        ("decay.1=2", "set network.decay whole"),
+        ("dephasin=3", "neither a key nor a parameter of the study; did you mean 'dephasing'"),
+        ("tmes.stop=3", "did you mean 'times'"),
+        ("stop=3", r"did you mean 'times\.stop'"),
+        ("JJ=3", "did you mean 'J'"),
+    ],
 )
 def test_a_faulty_override_is_refused(override, message):
     with pytest.raises(dm.ModelError, match=message):
         plan(GOOD, override)
+
+
+def test_a_new_parameter_may_resemble_a_key():
+    assert plan(GOOD, "decay2=1", "decay=2*decay2").arguments["params"] == {"J": 1, "decay2": 1}
 
 
 RICH = """
