@@ -156,8 +156,9 @@ def _lines(ax: Axes, array: np.ndarray, error: np.ndarray | None, rulers: list[R
         ax.margins(x=0)
     if _spans_decades(array) and along.geometric:
         ax.set_yscale("log")
-    if across is not None and len(columns) <= MOST_LINES:
-        style.legend(ax, lines, [style.text(value) for value in across.values], across.label)
+    drawn = np.flatnonzero(np.isfinite(columns).any(axis=1))
+    if across is not None and drawn.size and len(columns) <= MOST_LINES:
+        style.legend(ax, [lines[k] for k in drawn], [style.text(across.values[k]) for k in drawn], across.label)
 
 
 def _spans_decades(array: np.ndarray) -> bool:

@@ -92,7 +92,16 @@ def _panels(dataset: xr.Dataset, name: Hashable) -> Iterator[Panel]:
     data = dataset[[key for key in (name, f"{name}_sem") if key in dataset]]
     for part in _real_parts(data, name):
         for view in _views(part, name):
-            yield view, name
+            yield _at_traps(view) if name == "trapped" else view, name
+
+
+def _at_traps(view: xr.Dataset) -> xr.Dataset:
+    """The view without the sites that trap nothing. A few are only blanked, so that the rest keep their colours."""
+    if "site" not in view.dims:
+        return view
+    last = view.trapped.isel(time=-1, drop=True) if "time" in view.dims else view.trapped
+    traps = (last != 0).any([dim for dim in last.dims if dim != "site"]).compute()
+    return view.where(traps, drop=traps.size > MOST_LINES) if traps.any() else view
 
 
 def _real_parts(data: xr.Dataset, name: Hashable) -> Iterator[xr.Dataset]:

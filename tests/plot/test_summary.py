@@ -88,3 +88,11 @@ def test_only_a_cut_of_a_result_larger_than_memory_is_read():
     ax = figure(xr.Dataset({"population": (tuple(sizes), lazy)}, coords)).axes[0]
     assert (ax.collections[0].get_array() == 0.5).all()
     assert set(read) == {(0, 0, 0, 25, 1999)}
+
+
+@pytest.mark.parametrize("size", [4, 30])
+def test_trapped_population_is_drawn_only_for_the_traps(size):
+    network = dm.Network(nx.path_graph(size), trap={1: 1, 3: 2})
+    ax = figure(dm.simulate(network, 0, T, record="trapped")).axes[0]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["1", "3"]
+    assert sum(np.isfinite(line.get_ydata()).any() for line in ax.lines) == 2
