@@ -16,7 +16,7 @@ from dimerode.plot.style import PLAIN
 PLACES = ("site", "site_col", "source", "dimer", "mode")
 MOST_LINES = len(style.COLOURS)
 MOST_BARS = 40
-MOST_TICKS = 16
+MOST_TICKS, MOST_SMALL_TICKS = 16, 28  # the 28 dimers of eight sites are all named, in a smaller font
 MARKED_POINTS = 25  # a line of fewer points shows them
 LINE_POINTS, MAP_POINTS = 4000, 800  # along one dimension; a figure has no pixels for more
 
@@ -35,7 +35,7 @@ def chart(ax: Axes, data: xr.Dataset, name: Hashable) -> None:
         _map(ax, array, rulers, label)
     else:
         if len(dims) == 2 or dims == ["mode"] or (dims and not rulers[0].countable):
-            _lines(ax, array, error, rulers)
+            _lines(ax, array, error, rulers, "mode" in data.coords)
         else:
             _bars(ax, array, error, rulers)
         ax.set_ylabel(label, **PLAIN)
@@ -74,10 +74,13 @@ class Ruler:
         elif self.geometric:
             set_scale("symlog", linthresh=10 ** math.floor(math.log10(self.points[1])))
         elif not self.numeric:
-            step = math.ceil(self.points.size / MOST_TICKS)
+            small = MOST_TICKS < self.points.size <= MOST_SMALL_TICKS
+            step = 1 if small else math.ceil(self.points.size / MOST_TICKS)
             names = [style.text(value) for value in self.values[::step]]
             crowded = axis is ax.xaxis and len(names) * (1 + max(map(len, names))) > 36
             axis.set_ticks(self.points[::step], names, rotation=90 * crowded, **PLAIN)
+            if small:
+                axis.set_tick_params(labelsize="x-small")
         elif self.whole:
             axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
@@ -136,13 +139,11 @@ def _bars(ax: Axes, array: np.ndarray, error: np.ndarray | None, rulers: list[Ru
             ax.bar_label(bars, fmt="{:.6g}", padding=3)
 
 
-def _lines(ax: Axes, array: np.ndarray, error: np.ndarray | None, rulers: list[Ruler]) -> None:
+def _lines(ax: Axes, array: np.ndarray, error: np.ndarray | None, rulers: list[Ruler], modes: bool) -> None:
     along, across = rulers[0], rulers[1] if len(rulers) > 1 else None
     columns = array.reshape(len(array), -1).T
     look: dict = {"marker": "o", "markersize": 3.5} if along.points.size < MARKED_POINTS else {}
-    if (
-        across or along
-    ).dim == "mode":  # modes are sorted in each member, so lines would join different ones wherever they cross
+    if modes:  # modes are sorted in each member, so lines would join different ones wherever they cross
         look = {"marker": ".", "markersize": 6 if look else 2.5, "linestyle": "", "rasterized": array.size > 10_000}
     lines = []
     for k, column in enumerate(columns):

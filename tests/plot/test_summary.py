@@ -96,3 +96,14 @@ def test_trapped_population_is_drawn_only_for_the_traps(size):
     ax = figure(dm.simulate(network, 0, T, record="trapped")).axes[0]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["1", "3"]
     assert sum(np.isfinite(line.get_ydata()).any() for line in ax.lines) == 2
+
+
+def test_every_dimer_of_a_small_network_is_named():
+    result = dm.efficiency(dm.Network(nx.complete_graph(7), trap={1: 2}, decay=0.1), 0)
+    assert [text.get_text() for text in figure(result).axes[1].get_xticklabels()] == list(result.dimer.values)
+
+
+def test_no_line_joins_the_states_of_modes_that_may_have_crossed(trimer):
+    assert {line.get_linestyle() for ax in figure(dm.floquet(trimer, 1, params=LINE)).axes for line in ax.lines} == {
+        "None"
+    }
