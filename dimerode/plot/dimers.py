@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from dimerode.model.errors import ModelError
+from dimerode.model.network import Network
 from dimerode.plot import inputs, style
 from dimerode.plot.drawing import Drawing, Topology, aim, greatest, xy
 
@@ -19,18 +20,19 @@ ROUNDING = 1e-9  # a part of a vector that is this small beside the whole is not
 _MODE_VARIABLES = ("eigenvalue", "amplitude_residue", "flow_residue", "response")
 
 
-def decomposition(dataset: xr.Dataset, *, positions: Any = None, ax: Axes | None = None) -> Axes:
+def decomposition(dataset: xr.Dataset | Network, *, positions: Any = None, ax: Axes | None = None) -> Axes:
     """The network as dimers of two ports each, joined at junctions. A port is marked with its part of the amplitude.
 
     Args:
-        dataset: Any result; only its network is drawn.
+        dataset: A `dm.Network`, or any result, of which only the network is drawn.
         positions: Where the sites go, as for `dm.Network`. By default the network's own, or else a fixed layout.
         ax: Where to draw; by default a new pyplot figure.
 
     Returns:
         The axes.
     """
-    inputs.require_result(dataset, "decomposition")
+    if not isinstance(dataset, Network):
+        inputs.require_result(dataset, "decomposition")
     topology = Topology(dataset, positions, need_dimers=True)
     ax = inputs.axes(ax)
     drawing = Drawing(ax, topology, 0.085)

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import Labels, dimer_names, plain
-from dimerode.model.network import read_positions
+from dimerode.model.network import Network, form_of, read_positions
 from dimerode.plot import layout, style
 from dimerode.results.dataset import GRAPH_LIMIT
 
@@ -26,9 +26,9 @@ PORT_AT = 0.3  # of the way along its dimer
 
 
 class Topology:
-    """The whole network of a result, however the result has been cut."""
+    """A network, or the whole network of a result, however the result has been cut."""
 
-    def __init__(self, dataset: xr.Dataset, positions: Any, need_dimers: bool = False) -> None:
+    def __init__(self, dataset: xr.Dataset | Network, positions: Any, need_dimers: bool = False) -> None:
         graph = _graph(dataset, positions is not None, need_dimers)
         labels = Labels(graph["sites"])
         self.sites = [str(label) for label in labels.values]
@@ -75,7 +75,13 @@ class Topology:
         return directions
 
 
-def _graph(dataset: xr.Dataset, placed: bool, need_dimers: bool) -> dict[str, Any]:
+def _graph(dataset: xr.Dataset | Network, placed: bool, need_dimers: bool) -> dict[str, Any]:
+    if isinstance(dataset, Network):
+        form = form_of(dataset)
+        labels, pairs = form.places.labels, form.places.pairs
+        if len(labels) + len(pairs) > GRAPH_LIMIT:
+            raise ModelError(f"the network has over {GRAPH_LIMIT:,} sites and dimers; draw a smaller one")
+        return {"sites": labels.coordinate.tolist(), "dimers": pairs, "positions": form.positions}
     if "graph" in dataset.attrs:
         return json.loads(dataset.attrs["graph"])
     if need_dimers or not placed or "site" not in dataset.dims:

@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from dimerode.model.errors import ModelError
+from dimerode.model.network import Network
 from dimerode.model.numbers import brief
 from dimerode.plot import inputs, style
 from dimerode.plot.chart import chart, colour_scale
@@ -39,12 +40,15 @@ def populations(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def network(dataset: xr.Dataset, *, arrows: str | None = "auto", positions: Any = None, ax: Axes | None = None) -> Axes:
+def network(
+    dataset: xr.Dataset | Network, *, arrows: str | None = "auto", positions: Any = None, ax: Axes | None = None
+) -> Axes:
     """The network at one time, with the population on its sites and what passes between them as arrows.
 
     Args:
         dataset: One member of a result of `dm.simulate`, which is drawn at its last time; select another with `.sel`.
-            For a result of `dm.efficiency`, the sites show `share`. Samples are averaged.
+            For a result of `dm.efficiency`, the sites show `share`. Samples are averaged. A `dm.Network` is
+            drawn bare.
         arrows: "current" or "transferred", along each dimer and as wide as it is large; "flow", from each port and
             as a number in the complex plane; None; or "auto", for the first of these that the result holds.
         positions: Where the sites go, as for `dm.Network`. By default the network's own, or else a fixed layout.
@@ -53,10 +57,21 @@ def network(dataset: xr.Dataset, *, arrows: str | None = "auto", positions: Any 
     Returns:
         The axes.
     """
+    if isinstance(dataset, Network):
+        _arrows_of(xr.Dataset(), arrows, "network")
+        return _bare(Topology(dataset, positions), inputs.axes(ax))
     inputs.require_result(dataset, "network")
     scene = Scene(dataset.isel(time=-1) if "time" in dataset.dims else dataset, arrows, positions, "network")
     ax = inputs.axes(ax)
     scene.draw(ax)
+    return ax
+
+
+def _bare(topology: Topology, ax: Axes) -> Axes:
+    drawing = Drawing(ax, topology, 0.2, 0.03, 0.3)
+    drawing.lines(topology.ends, drawing.width(0.02, 1.0), "0.5")
+    drawing.discs(topology.points, drawing.radius, facecolors="white")
+    drawing.name_sites()
     return ax
 
 

@@ -63,3 +63,10 @@ def test_the_axes_must_be_as_many_as_the_modes(diamond):
     assert dm.plot.modes(diamond, ax=panels) == list(panels.flat)
     with pytest.raises(dm.ModelError, match="2 axes for 4 modes"):
         dm.plot.modes(diamond, ax=panels[0])
+
+
+@pytest.mark.parametrize("picture", ["network", "decomposition"])
+def test_a_network_is_drawn_before_any_run(picture):
+    network = dm.Network({("a", 2): "J*t", (2, "c"): 1}, positions=[[0, 0], [1, 0], [1, 1]])
+    names = {text.get_text(): text.get_position() for text in getattr(dm.plot, picture)(network).texts}
+    assert [names[name] for name in "a2c"] == [(0, 0), (1, 0), (1, 1)]
