@@ -163,6 +163,7 @@ def _without_brackets(line: str, place: str) -> list[str]:
     array = _ARRAY_END.sub("", line[start.end() if start else 0 :])
     if not re.search(r"[][{}]", array):
         return [line]
+    array = re.sub(r"\(([^()]*+)\)", lambda m: f"[{m[1]}]" if "," in m[1] else m[1], array)  # a tuple, or (1+2j)
     if not re.fullmatch(r"(?:[-+−0-9.eE,;\s[\]{}]|(?<=[0-9.])(?:im|[ijJ]))*+", array):
         unquoted = re.sub(_GROUP, "", line) if '"' in line else line
         if unquoted.count("[") != unquoted.count("]"):  # taken for a title, it would lose a row or a factor

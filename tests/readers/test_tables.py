@@ -224,6 +224,7 @@ def test_wrong_arguments_are_explained(keywords, message):
         "H = np.array([\n  [100, -8.5, 2],\n  [-8.5, 200, 3],\n  [2, 3, 300],\n], dtype=complex)",
         "H = {{100, -8.5, 2}, {-8.5, 200, 3}, {2, 3, 300}}",
         repr(np.array(H)),
+        str(np.array(H, complex).tolist()),
         repr(np.array(H, np.complex64)),
     ],
 )
@@ -231,7 +232,7 @@ def test_a_matrix_pasted_from_a_program(text):
     assert dense(read(text)) == H
 
 
-@pytest.mark.parametrize("text", ["[[1, 2, 1], [2, 3, 1]]", "[1 2 1; 2 3 1]"])
+@pytest.mark.parametrize("text", ["[[1, 2, 1], [2, 3, 1]]", "[1 2 1; 2 3 1]", "[(1, 2, 1), (2, 3, 1)]"])
 def test_an_array_on_one_line_keeps_its_rows(text):
     assert dense(read(text)) == CHAIN
 
