@@ -56,6 +56,11 @@ def parse_trajectory(
 
 def _candidates(table: Table, rows: list[Row], layout: str | None, hermitian: bool) -> Iterator[Candidate]:
     numbers = numeric([row.values for row in rows], table.name)
+    if layout is None and _is_stacked(numbers):
+        raise ModelError(
+            f"{table.name}, lines {rows[0].line} to {rows[numbers.shape[1] - 1].line}: these make one Hermitian "
+            'matrix. Put each frame on one line; if each line is one already, pass a layout, such as layout="upper"'
+        )
     symmetric = set()  # whether a Hermitian matrix has been found with an index, and without
     for option in [layout] if layout else LAYOUTS:
         shape = option.removeprefix("indexed-")
@@ -80,6 +85,16 @@ def _candidates(table: Table, rows: list[Row], layout: str | None, hermitian: bo
             )
         if found.couplings:
             yield found
+
+
+def _is_stacked(numbers: np.ndarray) -> bool:
+    """Whether the lines are the rows of Hermitian matrices, one below another."""
+    count, width = numbers.shape
+    if count % width or width == 1 or (numbers == numbers[0]).all():
+        return False
+    blocks = numbers.reshape(-1, width, width)
+    with np.errstate(all="ignore"):
+        return np.allclose(blocks, blocks.conj().swapaxes(1, 2), rtol=1e-4, atol=0)
 
 
 def _is_distinct(values: np.ndarray, size: int, shape: str) -> bool:

@@ -110,3 +110,11 @@ def test_a_column_is_found_by_header_or_number(text, column):
 def test_a_faulty_table_of_samples_is_explained(text, column, message):
     with pytest.raises(dm.ModelError, match=message):
         parse_samples(text.encode(), "f", column)
+
+
+@pytest.mark.parametrize("frames", [1, 2])
+def test_matrices_one_below_another_are_not_taken_for_a_frame_on_each_line(frames, tmp_path):
+    (tmp_path / "h").write_text("100 5 2\n5 200 3\n2 3 300\n\n" * frames)
+    with pytest.raises(dm.ModelError, match="lines 1 to 3: these make one Hermitian matrix"):
+        dm.read_trajectory(tmp_path / "h", 1)
+    assert len(dm.read_trajectory(tmp_path / "h", 1, layout="upper").sites) == 2
