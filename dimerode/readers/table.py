@@ -97,6 +97,8 @@ class Table(NamedTuple):
         """The rows below any titles, which must be numbers only, and all of one length."""
         start = next((k for k, row in enumerate(self.rows) if not row.is_prose), None)
         if start is None:
+            if self.rows[-1].numbers:
+                self.require_numbers(self.rows[-1])
             raise ModelError(f"{self.name} holds no rows of numbers")
         width = usual_length(self.rows[start:])
         while start and self.rows[start - 1].is_damaged(width):

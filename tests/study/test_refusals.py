@@ -112,6 +112,12 @@ def test_a_new_parameter_may_resemble_a_key():
     assert plan(GOOD, "decay2=1", "decay=2*decay2").arguments["params"] == {"J": 1, "decay2": 1}
 
 
+def test_a_label_in_a_file_of_numbers_is_named():
+    text = GOOD.replace("0.1", '{ file = "x.csv", column = 2 }')
+    with pytest.raises(dm.ModelError, match="line 3: cell 1 is 'B'"):
+        Plan(Source("study.toml", text, (), inputs={"x.csv": b"site,rate\nA,1\nB,2\n"}))
+
+
 RICH = """
 initial = { mixture = { 1 = 1 } }
 times = { start = 0, stop = 1, step = 0.5 }
