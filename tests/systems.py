@@ -15,6 +15,16 @@ import dimerode as dm
 
 TOL = 1e-8
 DIMER = dm.Network({(0, 1): 1})
+# The paper's trimer, started on site 1: β, α, the decay, and the share of site 2.
+TRIMER_SHARES = [
+    (1, 0, 0.01, 0.499996875),
+    (0, 1, 0.01, 0.222219753),
+    (-1, 0, 0.01, 0),
+    (-1, 2, 0.01, 0.374994141),
+    (0.5, 0.5, 1, 0.388278388),
+    (3, 0, 4, 1 / 3),
+    (1, 0, 50, 0.003179650),
+]
 
 
 def close(actual, expected, tol=TOL):

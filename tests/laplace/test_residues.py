@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from laplace.cases import DIAMOND, TRIMER, evolved, flows_of, graph_of, random_case, trimer
 from scipy.linalg import solve_continuous_lyapunov
+from systems import TRIMER_SHARES
 
 import dimerode as dm
 from dimerode.laplace.matrix import Pattern
@@ -109,18 +110,7 @@ def test_equal_real_parts_sort_by_imaginary_part():
     assert (np.diff(eigenvalue.imag) > 0.1).all()
 
 
-@pytest.mark.parametrize(
-    ("beta", "alpha", "gamma", "share"),
-    [
-        (1, 0, 0.01, 0.499996875),
-        (0, 1, 0.01, 0.222219753),
-        (-1, 0, 0.01, 0),
-        (-1, 2, 0.01, 0.374994141),
-        (0.5, 0.5, 1, 0.388278388),
-        (3, 0, 4, 1 / 3),
-        (1, 0, 50, 0.003179650),
-    ],
-)
+@pytest.mark.parametrize(("beta", "alpha", "gamma", "share"), TRIMER_SHARES)
 def test_the_trimers_share_splits_as_in_the_paper(beta, alpha, gamma, share):
     modes = dm.laplace.modes(dm.Network(TRIMER, decay=gamma), 1, params={"beta": beta, "alpha": alpha}).sel(site=2)
     np.testing.assert_allclose(modes.non_interfering, np.abs(modes.amplitude_residue) ** 2, atol=1e-13)

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 from laplace.cases import TRIMER
 from scipy.linalg import solve_continuous_lyapunov
-from systems import DIMER, chain, close, close_in_size, fmo, on_dimers, random_density, random_system, refused
+from systems import (
+    DIMER,
+    TRIMER_SHARES,
+    chain,
+    close,
+    close_in_size,
+    fmo,
+    on_dimers,
+    random_density,
+    random_system,
+    refused,
+)
 
 import dimerode as dm
 
@@ -35,19 +46,7 @@ def test_a_dimer_with_a_trap_delivers_everything(trap):
     close_in_size(run.dwell, [1 / trap + trap / 4, 1 / trap])
 
 
-@pytest.mark.parametrize(
-    ("beta", "alpha", "decay", "share"),
-    [
-        (1, 0, 0.01, 0.499996875),
-        (0, 1, 0.01, 0.222219753),
-        (-1, 0, 0.01, 0),
-        (-1, 2, 0.01, 0.374994141),
-        (0.5, 0.5, 1, 0.388278388),
-        (3, 0, 4, 1 / 3),
-        (1, 0, 50, 0.003179650),
-        (0, 1, 1e-8, 2 / 9),
-    ],
-)
+@pytest.mark.parametrize(("beta", "alpha", "decay", "share"), [*TRIMER_SHARES, (0, 1, 1e-8, 2 / 9)])
 def test_the_papers_share_of_the_trimer(beta, alpha, decay, share):
     run = dm.efficiency(dm.Network(TRIMER, decay=decay), 1, params={"beta": beta, "alpha": alpha})
     close(run.share.sel(site=2), share, PRINTED)
