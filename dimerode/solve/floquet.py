@@ -77,14 +77,12 @@ def floquet(
         raise ModelError(
             f"period reads {name!r}, which has one value for each {sweep.per[name]}; a network has one period"
         )
-    try:
-        return execute(_Floquet(form, sweep, Layout(form, sweep, {}), tolerance(tol), node), execution)
-    except _HiddenLoss:
-        return execute(_Floquet(form, sweep, Layout(form, sweep, {}), tolerance(tol), node, lossy=True), execution)
-
-
-class _HiddenLoss(Exception):
-    """A callable energy that seemed real has an imaginary part, so the quasienergies are complex after all."""
+    job = _Floquet(form, sweep, Layout(form, sweep, {}), tolerance(tol), node)
+    result = execute(job, execution)
+    levels = result.quasienergy
+    if not (job.lossy or (execution and execution.store) or levels.values.imag.any()):
+        result["quasienergy"] = levels.copy(data=levels.values.real.copy())
+    return result
 
 
 def _coherent(network: Network, what: str) -> Form:
@@ -96,6 +94,10 @@ def _coherent(network: Network, what: str) -> Form:
         )
     require_memory(16.0 * 6 * form.size**2, f"{what} of {form.size:,} sites", "evolve single states with dm.simulate")
     return form
+
+
+def _loses(model: Model) -> bool:
+    return not (model.hermitian and model.loss().vanishes())
 
 
 class _Columns(Job):
@@ -132,12 +134,14 @@ class _Propagator(_Columns):
 class _Floquet(_Columns):
     task = "floquet"
 
-    def __init__(self, form: Form, sweep: Sweep, layout: Layout, tol: float, period: Node, lossy: bool = False) -> None:
+    def __init__(self, form: Form, sweep: Sweep, layout: Layout, tol: float, period: Node) -> None:
         super().__init__(form, sweep, layout, tol)
         self.period = period
         self.span = (0.0, float(self._periods(sweep.members(0, 1))[0]))
-        self.lossy = lossy or self._may_lose()
-        layout.add("quasienergy", dtype=complex if self.lossy else float)
+        self.lossy = self._may_lose()
+        # A callable energy may turn complex in any member, and by then a store has fixed its types.
+        opaque = any(node.op == "callable" for term in form.terms if term.kind == "energy" for node in walk(term.node))
+        layout.add("quasienergy", dtype=complex if self.lossy or opaque else float)
         layout.add("floquet_state")
 
     def settings(self) -> dict[str, Any]:
@@ -147,7 +151,7 @@ class _Floquet(_Columns):
         return min(32, super().least_batch())
 
     def _may_lose(self) -> bool:
-        """Whether any member can have loss or gain, which must be known before the first is solved."""
+        """Whether the network shows loss or gain before any member is solved."""
         complex_names = {name for name, given in self.sweep.fixed.items() if given.values.dtype == complex}
         for term in self.form.terms:
             if term.kind in ("decay", "trap") and term.weight.any():
@@ -166,15 +170,13 @@ class _Floquet(_Columns):
         return periods.real
 
     def fill(self, model: Model, out: Arrays, monitor: Monitor) -> None:
-        if not self.lossy and not model.loss().vanishes():
-            raise _HiddenLoss
         periods = self._periods(model.members)
         # Members with periods of like length run together, and each is read at its own.
         octave = np.floor(np.log2(periods / periods.min()))
         for members in (np.flatnonzero(octave == k) for k in np.unique(octave)):
             times, which = np.unique(periods[members], return_inverse=True)
             # A quasienergy's error is U's over the period, and over the eigenvalue's modulus if that is small.
-            tol = 1e-15 if self.lossy else 0.1 * self.tol * min(1, times[0]) / np.sqrt(model.size)
+            tol = 1e-15 if _loses(model) else 0.1 * self.tol * min(1, times[0]) / np.sqrt(model.size)
             problem = self.problem(model, members, times[-1], tol)
             if model.drives:
                 self._require_periodic(problem, members, periods)
@@ -212,15 +214,15 @@ class _Floquet(_Columns):
     def _diagonalise(
         self, u: np.ndarray, period: float, model: Model, member: int, out: Arrays, monitor: Monitor
     ) -> None:
-        triangle, states = linalg.schur(u, "complex")
+        lossy, (triangle, states) = _loses(model), linalg.schur(u, "complex")
         values, size = triangle.diagonal(), np.abs(triangle).max()
-        if self.lossy and np.abs(np.triu(triangle, 1)).max() > 1e-11 * size:  # else the Schur vectors are the modes
+        if lossy and np.abs(np.triu(triangle, 1)).max() > 1e-11 * size:  # else the Schur vectors are the modes
             values, states = linalg.eig(u)
         with np.errstate(divide="ignore", invalid="ignore"):
             resolved = np.where(np.abs(values) > 1e-14 * size, np.log(np.abs(values)), np.nan)
-        energies = (-np.angle(values) + 1j * resolved if self.lossy else -np.angle(values)) / period
+        energies = (-np.angle(values) + 1j * resolved if lossy else -np.angle(values)) / period
         if (
-            self.lossy
+            lossy
             and not np.abs(values).min() * self.tol * max(period, np.abs(np.nan_to_num(resolved)).max()) > 1e-15 * size
         ):
             monitor.warnings.append(

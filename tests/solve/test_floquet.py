@@ -85,9 +85,17 @@ def test_quasienergies_are_in_the_energy_unit():
     assert run.quasienergy.attrs["units"] == "MHz"
 
 
-def test_a_loss_in_one_member_makes_quasienergies_complex():
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_loss_in_one_member_makes_quasienergies_complex(stored, tmp_path):
     network = dm.Network({(0, 1): 1}, energy=lambda t, g: -1j * g * (1 + np.cos(2 * np.pi * t)))
-    close(dm.floquet(network, 1, params={"g": [0, 0.2, 0]}).quasienergy[1], [-1 - 0.2j, 1 - 0.2j])
+    run = dm.floquet(network, 1, params={"g": [0, 0.2, 0]}, execution=dm.Execution(store=tmp_path if stored else None))
+    close(run.quasienergy, [[-1, 1], [-1 - 0.2j, 1 - 0.2j], [-1, 1]])
+
+
+def test_a_real_callable_energy_gives_real_quasienergies():
+    levels = dm.floquet(DIMER.replace(energy=np.cos, energy_unit="GHz", time_unit="ps"), 2 * np.pi).quasienergy
+    close(levels, [-1, 1], 1e-6)
+    assert levels.dtype == float and levels.attrs["units"] == "GHz"
 
 
 @pytest.mark.parametrize(
