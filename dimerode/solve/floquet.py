@@ -1,6 +1,8 @@
 """`propagator` and `floquet`: every site's evolution at once, and its modes over one period."""
 
 from collections.abc import Mapping
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,7 @@ from dimerode.solve.propagate import propagation
 from dimerode.solve.spectrum import find_spectrum
 
 REPEATS = (1, 2, 3, 7, 29)  # H is compared with itself after these numbers of periods
+SPREAD = 32  # the largest ratio of periods among members whose drives are fitted together
 
 
 def propagator(
@@ -170,7 +173,12 @@ class _Floquet(_Columns):
         return periods.real
 
     def fill(self, model: Model, out: Arrays, monitor: Monitor) -> None:
-        periods = self._periods(model.members)
+        periods, first = self._periods(model.members), model.members.start
+        if periods.max() > SPREAD * periods.min():  # the fastest drive would be followed through the longest period
+            for low, high in pairwise((0, periods.size // 2, periods.size)):
+                part = {name: array[low:high] for name, array in out.items()}
+                self.with_model(first + low, first + high, partial(self.fill, out=part, monitor=monitor))
+            return
         # Members with periods of like length run together, and each is read at its own.
         octave = np.floor(np.log2(periods / periods.min()))
         for members in (np.flatnonzero(octave == k) for k in np.unique(octave)):

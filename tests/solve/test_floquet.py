@@ -44,6 +44,13 @@ def test_each_member_has_its_own_period():
     close(run.quasienergy, np.tile([-0.3, 0.3], (12, 1)))
 
 
+def test_a_fast_member_is_not_followed_through_a_slow_ones_period():
+    w = [1, 1e5, 2, 3e3]
+    run = dm.floquet(dm.Network({(0, 1): "0.3 + cos(w*t)"}), "2*pi/w", params={"w": w})
+    close(run.quasienergy, np.tile([-0.3, 0.3], (4, 1)))
+    assert run.attrs["steps"] < 500
+
+
 def test_a_parameter_may_stand_in_the_period_alone():
     close(dm.floquet(DIMER, "T", params={"T": [1, 4]}).quasienergy, [[-1, 1], [1 - np.pi / 2, np.pi / 2 - 1]])
 
