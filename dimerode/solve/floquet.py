@@ -30,6 +30,7 @@ from dimerode.solve.spectrum import find_spectrum
 
 REPEATS = (1, 2, 3, 7, 29)  # H is compared with itself after these numbers of periods
 SPREAD = 32  # the largest ratio of periods among members whose drives are fitted together
+UNDERFLOW = 1e-145  # the stepper's norms are squares, so it does not control errors far below this
 
 
 def propagator(
@@ -223,20 +224,26 @@ class _Floquet(_Columns):
         self, u: np.ndarray, period: float, model: Model, member: int, out: Arrays, monitor: Monitor
     ) -> None:
         lossy, (triangle, states) = _loses(model), linalg.schur(u, "complex")
-        values, size = triangle.diagonal(), np.abs(triangle).max()
+        values, size, condition = triangle.diagonal(), np.abs(triangle).max(), np.ones(1)
         if lossy and np.abs(np.triu(triangle, 1)).max() > 1e-11 * size:  # else the Schur vectors are the modes
             values, states = linalg.eig(u)
+            # An eigenvalue magnifies U's rounding by the length of its row of the inverse of the modes.
+            _, singular, right = linalg.svd(states)
+            condition = np.linalg.norm(right.T / np.maximum(singular, 1e-30), axis=1)
+        rounding = 1e-15 * size + UNDERFLOW
         with np.errstate(divide="ignore", invalid="ignore"):
-            resolved = np.where(np.abs(values) > 1e-14 * size, np.log(np.abs(values)), np.nan)
+            resolved = np.where(np.abs(values) > 10 * rounding, np.log(np.abs(values)), np.nan)
         energies = (-np.angle(values) + 1j * resolved if lossy else -np.angle(values)) / period
-        if (
-            lossy
-            and not np.abs(values).min() * self.tol * max(period, np.abs(np.nan_to_num(resolved)).max()) > 1e-15 * size
-        ):
-            monitor.warnings.append(
-                f"some quasienergies are uncertain{model.members.describe(member)}: their modes decay so much within "
-                "one period that doubles cannot follow them. Those that are lost altogether are NaN"
+        allowed = np.abs(values) * self.tol * max(period, np.abs(np.nan_to_num(resolved)).max())
+        if lossy and not (allowed > condition * rounding).all():
+            why = (
+                "their modes are so nearly parallel, as at an exceptional point or on a long non-reciprocal chain, "
+                "that doubles cannot tell them apart. dm.propagator holds there too"
+                if (allowed > rounding).all()
+                else "their modes decay so much within one period, or change so little, that doubles cannot follow "
+                "them. Those that are lost altogether are NaN"
             )
+            monitor.warnings.append(f"some quasienergies are uncertain{model.members.describe(member)}: {why}")
         order = np.lexsort((energies.imag, np.round(-np.angle(values), 11)))
         states = states[:, order].T
         # The first of each state's largest amplitudes is made real, so that runs agree on the phase.

@@ -74,6 +74,32 @@ def test_floquet_states_come_back_after_a_period(seed, lossy):
     assert (levels.dtype == complex) == lossy and np.linalg.matrix_rank(states) == system.size
 
 
+def skewed_chain(size):
+    h = 1.5 * np.eye(size, k=1) + 0.5 * np.eye(size, k=-1)
+    return dm.Network(h, scale="1 + cos(2*pi*t)", hermitian=False)
+
+
+@pytest.mark.parametrize(
+    "network", [skewed_chain(60), dm.Network(chain(3), decay=np.sqrt(8) * np.arange(3))], ids=["skin", "exceptional"]
+)
+def test_modes_that_are_nearly_parallel_get_a_warning(network):
+    with pytest.warns(UserWarning, match="uncertain.*nearly parallel"):
+        dm.floquet(network, 1)
+
+
+def test_modes_that_are_only_skewed_or_degenerate_get_none():
+    close(dm.floquet(skewed_chain(20), 1).quasienergy, -np.sqrt(3) * np.cos(np.pi * np.arange(1, 21) / 21))
+    levels = dm.floquet(dm.Network(np.ones((9, 9)), trap={0: 2}), 0.1).quasienergy
+    assert (np.abs(levels) < 1e-8).sum() == 7
+
+
+@pytest.mark.parametrize("coupling", [0.3, "0.3 + cos(2*pi*t)"])
+def test_modes_that_all_underflow_are_lost(coupling):
+    close(dm.floquet(dm.Network({(0, 1): coupling}, decay=600), 1).quasienergy, [-0.3 - 300j, 0.3 - 300j])
+    with pytest.warns(UserWarning, match="uncertain.*decay so much"):
+        assert dm.floquet(dm.Network({(0, 1): coupling}, decay=2000), 1).quasienergy.isnull().all()
+
+
 def test_a_kicked_dimer():
     network = dm.Network({(0, 1): "700*box(t % 2, 1, 1.001)"}, energy={0: 0.4})
     still, kicked = np.diag([0.4, 0]), np.array([[0.4, 700], [700, 0]])
