@@ -138,12 +138,17 @@ def _weights(count: int) -> np.ndarray:
     return 1 + open_unit(random_words(0, "fingerprint", 0, 1, count)[0])
 
 
+def _cancelled(numbers: np.ndarray) -> bool:
+    """Whether a small one among these may be a difference of large ones. Among rates or times it is meant as it is."""
+    return bool((numbers.real < 0).any() or np.nan_to_num(numbers.imag).any())
+
+
 def _arguments(job: Job, probes: Probes) -> Iterator[Value]:
     """The numbers that the run was called with."""
 
-    def plain(key: str, what: str, given: Any, floor: float = 1e-15) -> Value:
+    def plain(key: str, what: str, given: Any, floor: float = 0.0) -> Value:
         size = np.abs(numbers := np.asarray(given) * 1.0)
-        size = np.where(np.isfinite(size), size, 0)
+        size, floor = np.where(np.isfinite(size), size, 0), floor or 1e-15 * _cancelled(numbers)
         return Value(key, what, numbers, CONSTANT * size + floor * size.max(initial=0))
 
     sweep, own = job.sweep, job.settings()
@@ -276,7 +281,7 @@ def _sampled(job: Job, probes: Probes) -> Iterator[Value]:
 
     for by, indices in (("place", probes.witnesses), ("member", probes.members)):
         for quantity, (numbers, slack) in halving(indices, by == "member").items():
-            floor = 0.01 * np.nan_to_num(slack.real).max(initial=0)  # for a value that cancels to nearly nothing
+            floor = 0.01 * np.nan_to_num(slack.real).max(initial=0) * _cancelled(numbers)
             yield Value(f"{quantity} by {by}", f"the network's {quantity}", numbers, slack.real + floor)
 
 

@@ -112,6 +112,21 @@ HELD = np.arange(2001) / 200, np.ones(2001)
         ),
         (lambda value, **how: dm.floquet(dm.Network({(0, 1): 1}), value, **how), 1, 2),
         (lambda value, **how: dm.efficiency(dm.Network({(0, 1): 1}, decay=1), 0, until=value, **how), math.inf, 5),
+        (  # a slow rate beside a fast one, on another site or in another member; and an early time beside a late one
+            lambda value, **how: dm.efficiency(dm.Network({(0, 1): 1}, decay=[value, 1e6]), 0, **how),
+            1e-10,
+            2e-10,
+        ),
+        (
+            lambda value, **how: dm.efficiency(dm.Network({(0, 1): 1}, decay="g"), 0, params={"g": value}, **how),
+            [1e-8, 1e6],
+            [1.05e-8, 1e6],
+        ),
+        (
+            lambda value, **how: dm.simulate(dm.Network({(0, 1): 1}, decay=1e6), 0, [value, 1e9], **how),
+            1e-7,
+            5e-7,
+        ),
         (  # one sample among many, backwards in time
             lambda value, **how: dm.simulate(dm.Network({(0, 1): value}), 0, 0, start=10, **how),
             dm.Samples(*HELD, "hold"),
