@@ -169,7 +169,8 @@ def _arguments(job: Job, probes: Probes) -> Iterator[Value]:
         # A mixture's vectors are not unique, so ρ is taken, applied to a fixed vector. Either may come from an
         # eigensolver, whose rounding is relative to the whole state.
         vectors = own["initial"]
-        state = vectors.T @ (vectors.conj() @ _weights(job.form.size)) if own.get("mixed", True) else vectors
+        order = _weights(len(vectors)) if job.unravelled else 1  # trajectories draw the vectors by their places
+        state = vectors.T @ (order * (vectors.conj() @ _weights(job.form.size))) if own.get("mixed", True) else vectors
         yield plain("initial", "the initial state", state, 1e-12)
     for name, operator in own.get("observe", {}).items():
         matrix = operator if operator.ndim == 2 else sparse.diags_array(operator * 1.0)

@@ -155,3 +155,13 @@ def test_a_mixture_is_known_by_its_density_matrix_not_by_its_vectors(tmp_path):
     assert run(dm.Mixture({0: 0.7, 1: 0.3})).identical(run(np.diag([0.7, 0.3])))
     with pytest.raises(dm.ModelError, match="the initial state"):
         run(dm.Mixture({0: 0.3, 1: 0.7}))
+
+
+def test_trajectories_know_a_mixture_by_the_order_in_which_they_draw_it(tmp_path):
+    def run(initial):
+        ensemble, how = dm.Ensemble(4, seed=1, trajectories=True), dm.Execution(store=tmp_path)
+        return dm.simulate(dm.Network({(0, 1): 1}, dephasing=1), initial, 1, ensemble=ensemble, execution=how)
+
+    assert run(dm.Mixture({0: 0.3, 1: 0.7})).identical(run(np.diag([0.3, 0.7])))
+    with pytest.raises(dm.ModelError, match="the initial state"):
+        run(dm.Mixture({1: 0.7, 0: 0.3}))
