@@ -173,17 +173,18 @@ class EfficiencyCheck(Check):
     def _error_for_ever(self, result: dict[str, np.ndarray], model: Model) -> float | None:
         """∫ρ dt is the limit of ρ̃(s) as s → 0, and what stays is that of s ρ̃(s). Both are extrapolated.
 
-        Too large an s misses slow modes, and too small a one is lost in rounding, so the better of two is taken.
+        Too large an s misses slow modes, and too small a one is lost in rounding, so the best of several is taken. The
+        result does not show how slowly what stays is spread, so they go on until s is a pole to rounding.
         """
-        graph, finite, errors = product_graph(model), np.isfinite(result["dwell"]), []
+        graph, finite, errors = product_graph(model), np.isfinite(result["dwell"]), list[float]()
         pace = max(np.abs(table.constant).max(initial=0) for table in (graph.energy, graph.forward))
         longest = max(result["dwell"][finite].sum(), np.nan_to_num(result["transfer_time"]), 1 / (pace or 1))
-        for least in (1e-4 / longest, 1e-7 / longest):
-            s = least * np.arange(1, 4)
+        for digits in (4, *range(7, 22, 2)):
+            s = 10.0**-digits / longest * np.arange(1, 4)
             try:
                 p = solve(graph, self.state.density().ravel(), s.astype(complex)).amplitude[:, :: model.size + 1].real
             except AtPole:
-                return None
+                return min(errors) if len(errors) > 1 else None
             dwell, stays = np.where(finite, [3, -3, 1] @ p, 0), [3, -3, 1] @ (s[:, None] * p)
             expected = {"decayed": model.decay.constant[0] * dwell, "trapped": model.trap.constant[0] * dwell}
             expected |= {"dwell": dwell} if finite.all() else {"share": stays / stays.sum()}

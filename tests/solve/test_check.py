@@ -107,6 +107,9 @@ def test_a_right_efficiency_passes(driven, noisy, until):
         (dm.Network(np.ones((4, 4)), trap={0: 2}), 1),
         (dm.Network(np.ones((3, 3))), 1),
         (DIMER.replace(trap={1: 4}), 0),
+        (dm.Network(chain(4, [1, 1e-6, 1])), 0),  # with no loss, these three take long to spread
+        (dm.Network(chain(3), dephasing=1e-7), 0),
+        (dm.Network(chain(3), dephasing=1e6), 0),
     ],
 )
 def test_hard_efficiencies_pass(network, initial):
