@@ -160,7 +160,8 @@ class _Floquet(_Columns):
         for term in self.form.terms:
             if term.kind in ("decay", "trap") and term.weight.any():
                 return True
-            typed = any(isinstance(node.leaf, complex) for node in walk(term.node)) or term.node.names & complex_names
+            leaves = [node.leaf.function.values if node.op == "samples" else node.leaf for node in walk(term.node)]
+            typed = any(map(np.iscomplexobj, leaves)) or term.node.names & complex_names
             if term.kind == "energy" and (typed or term.weight.imag.any()):
                 return True
         ends = {0, self.sweep.size - 1}

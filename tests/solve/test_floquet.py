@@ -125,6 +125,11 @@ def test_a_loss_in_one_member_makes_quasienergies_complex(stored, tmp_path):
     close(run.quasienergy, [[-1, 1], [-1 - 0.2j, 1 - 0.2j], [-1, 1]])
 
 
+def test_so_does_one_from_complex_samples():
+    network = DIMER.replace(drives=[({(k, k): dm.Samples([0, 1], [-1j, -1j]) for k in range(2)}, "g")])
+    close(dm.floquet(network, 1, params={"g": [0, 0.2, 0]}).quasienergy[1], [-1 - 0.2j, 1 - 0.2j])
+
+
 def test_a_real_callable_energy_gives_real_quasienergies():
     levels = dm.floquet(DIMER.replace(energy=np.cos, energy_unit="GHz", time_unit="ps"), 2 * np.pi).quasienergy
     close(levels, [-1, 1], 1e-6)
