@@ -26,6 +26,7 @@ _WEIGHT = re.compile(r"'weight': (?:np\.\w++\()?(\([^()]*+\)|[^,(){}]++)")
 # An array as it stands in a program: H = np.array([[0, 1], [1, 0]], dtype=complex), or H = [0 1; 1 0]
 _ARRAY_START = re.compile(r"\s*+(?:\w++\s*+=\s*+)?(?:(?:\w++\.)?(?i:array|asarray|matrix|qobj)\(\s*+)?(?=[\[{])")
 _ARRAY_END = re.compile(r"(?<=\])(?:,\s*+dtype=[\w.]++)?\)[;\s]*+$")
+_BRACKET = re.compile(r"(?<![^\s=*(])\[|\](?!\w)")  # at the edge of an array, not within a label
 _ROW_END = re.compile(r";|[]}][,\s]*+[\[{]")
 _FACTOR = re.compile(r"\s*+1\.0++e[-+][0-9]++ \*\s*+")  # MATLAB displays it above a matrix
 _DECIMAL_COMMA = re.compile(r"[-+−–]?[0-9][0-9.]*+,[0-9][0-9.]*+(?:[eEdD][-+−–]?[0-9]++)?")
@@ -168,7 +169,7 @@ def _without_brackets(line: str, place: str) -> list[str]:
     array = re.sub(r"\(([^()]*+)\)", lambda m: f"[{m[1]}]" if "," in m[1] else m[1], array)  # a tuple, or (1+2j)
     if not re.fullmatch(r"(?:[-+−0-9.eE,;\s[\]{}]|(?<=[0-9.])(?:im|[ijJ]))*+", array):
         unquoted = re.sub(_GROUP, "", line) if '"' in line else line
-        if unquoted.count("[") != unquoted.count("]"):  # taken for a title, it would lose a row or a factor
+        if unquoted.count("[") != unquoted.count("]") and _BRACKET.search(unquoted):
             raise ModelError(
                 f"{place}: {brief(line.strip())} is part of an array, but holds more than numbers; "
                 "write the numbers out, or put # before a line of text"
