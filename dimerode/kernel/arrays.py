@@ -52,16 +52,17 @@ class Pieces(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """How a state is laid out. A tap is one pair of blocks times one channel.
+    """How a state is laid out. A tap is some consecutive pairs of one chunk, times one channel.
 
     A stage's operand is a Taylor term together with the slots after it, which the series has not reached yet. They
-    lend room for the term's taps: a pair's k-th tap lies 2k + 2 slots on. The odd ones take the next term and its taps.
+    lend room for the term's taps: a pair's k-th tap lies 3k + 2 slots on. Those between take the next two terms' taps.
     """
 
+    pairs: int
     chunk: int  # the pairs that the stage takes at a time
     slot: int  # the pairs from one term to the next
-    first_tap: np.ndarray  # (pairs + 1,)
-    tap_channel: np.ndarray
+    first_tap: np.ndarray  # (chunks + 1,)
+    taps: np.ndarray  # (taps, 4) the channel; how many pairs on the product lies; the first pair, and the one after
     lowest: np.ndarray  # a stage spreads the elements a…b to lowest[a]…highest[b]; empty if it always covers all
     highest: np.ndarray
 

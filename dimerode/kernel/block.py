@@ -158,6 +158,12 @@ def spread(emit: _Emitter, array: Any, b: Any) -> Any:
 
 
 @_primitive(BLOCK)
+def swap(emit: _Emitter, x: Any) -> Any:
+    """Each lane's two parts exchanged."""
+    return emit.swap(x)
+
+
+@_primitive(BLOCK)
 def minus_i(emit: _Emitter, x: Any) -> Any:
     """−i x."""
     return emit.signs(emit.swap(x), 1, -1)
@@ -191,6 +197,13 @@ def largest(emit: _Emitter, x: Any) -> Any:
 def fma(emit: _Emitter, a: Any, b: Any, c: Any) -> Any:
     """a × b + c for real numbers, rounded once."""
     return emit.builder.fma(a, b, c)
+
+
+@_primitive(types.none)
+def short_loop(emit: _Emitter) -> None:
+    """Keep LLVM from unrolling the loop that this stands in: for a few rounds, the set-up costs more than it saves."""
+    nothing = cgutils.get_or_insert_function(emit.builder.module, ir.FunctionType(ir.VoidType(), []), "llvm.sideeffect")
+    emit.builder.call(nothing, [], attrs=["convergent"])
 
 
 @inline

@@ -4,7 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dimerode.kernel.block import LANES, column, conj, fill, gather, load, minus_i, row_of, spread, store
+from dimerode.kernel.block import (
+    LANES,
+    column,
+    conj,
+    fill,
+    gather,
+    load,
+    minus_i,
+    row_of,
+    short_loop,
+    spread,
+    store,
+    swap,
+)
 from dimerode.kernel.options import inline
 
 
@@ -17,24 +30,34 @@ class Condensed(NamedTuple):
     start: np.ndarray
     source: np.ndarray  # what each entry reads
     weight: np.ndarray  # (groups, entries, lanes)
+    alike: np.ndarray  # (groups,) whether its members all have the same weights, as where only the drives are swept
+
+
+@inline
+def _rows(h: Condensed, weight: np.ndarray, c: np.ndarray, dc: np.ndarray, dt: float, blocks: Any, alike: bool) -> Any:
+    squares, turn = fill(0.0), conj(fill(dt))
+    for b in blocks:
+        real, imag, end = h.start[np.uint64(2 * b)], h.start[np.uint64(2 * b + 1)], h.start[np.uint64(2 * b + 2)]
+        row = fill(0.0)
+        for k in range(real, imag):
+            short_loop()
+            row += (fill(weight[k, 0]) if alike else spread(weight, k)) * gather(c, h.source, k)
+        row = turn * swap(row)  # −i dt × row
+        for k in range(imag, end):
+            short_loop()
+            row += dt * spread(weight, k) * gather(c, h.source, k)
+        store(dc, b, row)
+        squares += row * row
+    return squares
 
 
 @inline
 def condensed_stage(h: Condensed, group: int, c: np.ndarray, dc: np.ndarray, dt: float, first: int, last: int) -> Any:
     """dc = −i H c dt, on the pairs of blocks from `first` to `last`."""
-    weight, squares = h.weight[row_of(h.weight, group)], fill(0.0)
-    for b in range(2 * first, 2 * last):
-        real, imag, end = h.start[np.uint64(2 * b)], h.start[np.uint64(2 * b + 1)], h.start[np.uint64(2 * b + 2)]
-        row = fill(0.0)
-        for k in range(real, imag):
-            row += spread(weight, k) * gather(c, h.source, k)
-        row = minus_i(row)
-        for k in range(imag, end):
-            row += spread(weight, k) * gather(c, h.source, k)
-        row = dt * row
-        store(dc, b, row)
-        squares += row * row
-    return squares
+    own, blocks = row_of(h.weight, group), range(2 * first, 2 * last)
+    if h.source.ndim == 1 and h.alike[own]:
+        return _rows(h, h.weight[own], c, dc, dt, blocks, np.bool_(True))
+    return _rows(h, h.weight[own], c, dc, dt, blocks, np.bool_(False))
 
 
 class Density(NamedTuple):

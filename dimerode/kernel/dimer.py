@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dimerode.kernel.block import fill, gather, load, minus_i, row_of, spread, store
+from dimerode.kernel.block import fill, gather, load, minus_i, row_of, short_loop, spread, store
 from dimerode.kernel.options import inline
 
 
@@ -39,6 +39,7 @@ class Dimers(NamedTuple):
 def _apply(dimers: Dimers, h: np.ndarray, y: np.ndarray, which: int, sum0: Any, sum1: Any) -> tuple[Any, Any]:
     """Add some of one dimer's 2×2 parts, times its two ports, to the sums."""
     for part in range(dimers.first_part[np.uint64(which)], dimers.first_part[np.uint64(which + 1)]):
+        short_loop()
         y0, y1 = load(y, dimers.acts_on[part]), load(y, dimers.acts_on[part] + 1)
         sum0 = sum0 + spread(h, 4 * part + 0) * y0 + spread(h, 4 * part + 1) * y1
         sum1 = sum1 + spread(h, 4 * part + 2) * y0 + spread(h, 4 * part + 3) * y1
@@ -61,6 +62,7 @@ def dimer_stage(dimers: Dimers, group: int, y: np.ndarray, dy: np.ndarray, dt: f
     for i in range(len(dimers.share)):
         total = fill(0.0)
         for k in range(dimers.first_port[i], dimers.first_port[i + 1]):
+            short_loop()
             total += gather(g, dimers.ports, k)
         store(mean, i, spread(dimers.share, i) * total)
 

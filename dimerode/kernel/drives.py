@@ -1,12 +1,18 @@
 """Drives inside a step: their polynomials, and their product with the state's series."""
 
+from math import comb
 from typing import Any
 
 import numpy as np
 
-from dimerode.kernel.arrays import Pieces, Scratch, Shape
-from dimerode.kernel.block import LANES, fill, largest, load, row_of, store, total
+from dimerode.kernel.arrays import MAX_ORDER, Pieces, Scratch
+from dimerode.kernel.block import LANES, fill, largest, load, row_of, short_loop, store, total
 from dimerode.kernel.options import inline, jit
+
+# Row m is T_m(2τ − 1)/2^(2m−1) in powers of τ: of all polynomials that lead with τ^m, the smallest on [0, 1].
+MONIC = np.eye(MAX_ORDER)
+for _m, _k in zip(*np.tril_indices(MAX_ORDER, -1), strict=True):
+    MONIC[_m, _k] = 2 * _m / (_m + _k) * comb(_m + _k, 2 * _k) * (-0.25) ** (_m - _k)
 
 
 @jit
@@ -35,73 +41,114 @@ def channels_at(edges: np.ndarray, piece: int, t: float, held: np.ndarray, value
         store(values, channel, value)
 
 
-@jit
-def expand(pieces: Pieces, piece: int, t: float, h: float, allowed: float, own: Scratch) -> float:
-    """Write each channel as a series in (t' − t)/h, and cut it where the rest costs less than `allowed`.
+@inline
+def _modulus(x: Any) -> float:
+    return np.sqrt(largest(x * x))
 
-    Sets `own.bounds` to the drives' part of the bounds on h × H's coefficients, and returns their sum.
+
+@inline
+def _shift(held: np.ndarray, x: float, stretch: float, local: np.ndarray) -> int:
+    """Write p(x + stretch × τ) in powers of τ, by repeated synthetic division. Returns its degree."""
+    degree, power = len(held) - 1, 1.0
+    while degree and total(load(held, degree) * load(held, degree)) == 0:
+        degree -= 1
+    for m in range(0, degree + 1, 2):  # two divisions at a time, so that neither waits for its own last result
+        source = local if m else held
+        once = twice = load(held, degree)
+        for k in range(degree - 1, m, -1):
+            short_loop()
+            once = x * once + load(source, k)
+            twice = x * twice + once
+            store(local, k, twice)
+        if m < degree:
+            once = x * once + load(source, m)
+            store(local, m + 1, power * stretch * twice)
+        store(local, m, power * once)
+        power *= stretch * stretch
+    return degree
+
+
+@inline
+def _economise(local: np.ndarray, degree: int, weight: float, allowed: float) -> int:
+    """Lower a polynomial's degree while weight × its change on [0, 1] stays under `allowed`. Returns the new one.
+
+    This is Lanczos's economisation: taking τ^m out with a Chebyshev polynomial changes 2^(2m−1) times less than
+    dropping it would.
+    """
+    while degree:
+        top = load(local, degree)
+        size = weight * _modulus(top)
+        if size <= 0.01 * allowed:
+            allowed -= size
+        elif size * abs(MONIC[degree, 0]) <= allowed:
+            allowed -= size * abs(MONIC[degree, 0])
+            for k in range(degree):
+                store(local, k, load(local, k) - MONIC[degree, k] * top)
+        else:
+            break
+        degree -= 1
+    return degree
+
+
+@jit
+def expand(pieces: Pieces, piece: int, t: float, h: float, allowed: float, own: Scratch) -> tuple[float, int]:
+    """Write each channel as a short polynomial in (t' − t)/h, at a cost of `allowed` to the step.
+
+    Sets `own.bounds` to the drives' part of the bounds on h × H's coefficients. Returns their sum and their number.
     """
     x, stretch = _position(pieces.edges, piece, t), 2 * h / (pieces.edges[piece + 1] - pieces.edges[piece])
-    whole = 0.0
+    whole, terms = 0.0, 1
     for m in range(len(own.bounds)):
         own.bounds[m] = 0.0
     for channel in range(len(own.held)):
-        held, local, terms = own.held[channel], own.local[channel], len(own.bounds)
-        while terms > 1 and total(load(held, terms - 1) * load(held, terms - 1)) == 0:
-            terms -= 1
-        for m in range(terms):
-            store(local, m, load(held, m))
-        power = 1.0
-        for m in range(terms):  # repeated synthetic division moves the origin to x
-            carry = load(local, terms - 1)
-            for k in range(terms - 2, m - 1, -1):
-                carry = x * carry + load(local, k)
-                store(local, k, carry)
-            store(local, m, power * carry)
-            power *= stretch
-        dropped, degree = 0.0, -1
-        for m in range(terms - 1, -1, -1):
-            bound = h * pieces.strength[channel] * np.sqrt(largest(load(local, m) * load(local, m)))
-            dropped += bound / (m + 1)
-            if not dropped * len(own.held) <= allowed:
-                degree = max(degree, m)
-                own.bounds[m] += bound
-                whole += bound
-        own.degree[channel] = degree
-    return whole
+        local, weight = own.local[channel], h * pieces.strength[channel]
+        degree = _economise(local, _shift(own.held[channel], x, stretch, local), weight, allowed / len(own.held))
+        for m in range(degree + 1):
+            bound = weight * _modulus(load(local, m))
+            own.bounds[m] += bound
+            whole += bound
+        own.degree[channel], terms = degree, max(terms, degree + 1)
+    return whole, terms
 
 
 @inline
-def useful_degree(own: Scratch, n: int, allowed: float) -> int:
-    """The last m for which H_m y_(n−m) matters: the later ones add less than `allowed` to term n + 1."""
+def useful_degree(bounds: np.ndarray, sizes: np.ndarray, n: int, allowed: float) -> int:
+    """The last m for which H_m y_(n−m) matters, or 1: the later ones add less than `allowed` to term n + 1."""
     dropped = 0.0
-    for m in range(min(n, len(own.bounds) - 1), 0, -1):
-        dropped += own.bounds[m] * own.sizes[n - m]
+    for m in range(min(n, len(bounds) - 1), 1, -1):
+        dropped += bounds[np.uint64(m)] * sizes[np.uint64(n - m)]
         if not dropped <= allowed * (n + 1):
             return m
-    return 0
+    return 1
 
 
 @inline
-def _tap(local: np.ndarray, terms: np.ndarray, n: int, degree: int, pair: int, by_lane: bool) -> tuple[Any, Any]:
-    """Σ_m drive_m × y_(n−m), for one pair of blocks."""
-    z0 = z1 = fill(0.0)
-    for m in range(degree + 1):
-        drive, term = load(local, m) if by_lane else fill(local[m, 0].real), terms[np.uint64(n - m)]
-        z0 += drive * load(term, 2 * pair)
-        z1 += drive * load(term, 2 * pair + 1)
-    return z0, z1
+def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int) -> tuple[Any, Any]:
+    """Σ_m drive_m × y_(n−m), and the same for n + 1 as far as it is known. Together they need fewer loads."""
+    y = load(terms[n], b)
+    now, ahead = load(drive, 0) * y, fill(0.0)
+    for m in range(1, min(degree, n) + 1):
+        short_loop()
+        ahead += load(drive, m) * y
+        y = load(terms[np.uint64(n - m)], b)
+        now += load(drive, m) * y
+    if degree > n:
+        ahead += load(drive, n + 1) * y
+    return now, ahead
 
 
 @inline
-def convolve(
-    shape: Shape, own: Scratch, terms: np.ndarray, by_lane: bool, n: int, degree: int, first: int, last: int
-) -> None:
-    """Write term n of each tap into the slots after term n of the state."""
-    for pair in range(np.uint64(first), np.uint64(last)):
-        at = np.int64(pair)
-        for tap in range(np.uint64(shape.first_tap[pair]), np.uint64(shape.first_tap[pair + np.uint64(1)])):
-            channel, at = np.uint64(shape.tap_channel[tap]), at + 2 * shape.slot
-            z0, z1 = _tap(own.local[channel], terms, n, min(degree, own.degree[channel]), pair, by_lane)
-            store(terms[n], 2 * at, z0)
-            store(terms[n], 2 * at + 1, z1)
+def convolve(taps: np.ndarray, own: Scratch, terms: np.ndarray, n: int, degree: int, first: int, last: int) -> None:
+    """Write term n of each tap, and begin term n + 1. With a `degree` of 0, finish a term that was so begun."""
+    term, slot = terms[n], terms.shape[1] // LANES
+    for tap in range(len(taps)):
+        channel, at = np.uint64(taps[tap, 0]), 2 * taps[tap, 1]
+        blocks, drive = range(2 * max(first, taps[tap, 2]), 2 * min(last, taps[tap, 3])), own.local[channel]
+        if degree:
+            for b in blocks:
+                now, ahead = _two_terms(drive, terms, n, min(degree, own.degree[channel]), b)
+                store(term, at + b, now)
+                store(term, at + b + slot, ahead)
+        else:
+            for b in blocks:
+                store(term, at + b, load(drive, 0) * load(term, b) + (load(term, at + b) if n else fill(0.0)))

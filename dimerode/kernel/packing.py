@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER
+from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER, fill, load, total
 from dimerode.kernel.options import Entry, inline
 
 
@@ -99,6 +99,29 @@ def mark_runs(source: np.ndarray) -> None:
 
 
 @Entry
+def join_taps(
+    keys: np.ndarray, channels: int, chunk: int, slot: int, first_tap: np.ndarray, taps: np.ndarray, latest: np.ndarray
+) -> None:
+    """Join the ascending `keys`, each pair × channels + channel, into a Shape's taps, and replace each by its shift.
+
+    latest[k], at first -1, is the last tap to have been the k-th of a pair.
+    """
+    count, level, pair = 0, 0, -1
+    for k in range(len(keys)):
+        level = level + 1 if keys[k] // channels == pair else 0
+        pair, channel, tap = keys[k] // channels, keys[k] % channels, latest[level]
+        keys[k] = (3 * level + 2) * slot
+        if tap >= 0 and taps[tap, 0] == channel and taps[tap, 3] == pair and pair % chunk:
+            taps[tap, 3] += 1
+        else:
+            taps[count, 0], taps[count, 1], taps[count, 2], taps[count, 3] = channel, keys[k], pair, pair + 1
+            latest[level], count = count, count + 1
+        first_tap[pair // chunk + 1] = count
+    for c in range(1, len(first_tap)):
+        first_tap[c] = max(first_tap[c], first_tap[c - 1])
+
+
+@Entry
 def numerical_range(
     pairs: np.ndarray,
     energy: np.ndarray,
@@ -165,19 +188,21 @@ def unpack(
 
 @Entry
 def unpack_squares(
-    values: np.ndarray, element: np.ndarray, factor: np.ndarray, population: float, out: np.ndarray
+    values: np.ndarray, mass: np.ndarray, element: np.ndarray, factor: np.ndarray, population: float, out: np.ndarray
 ) -> None:
-    """out[state, time, k] = |factor[k] × values[state, time, element[k]]|², scaled to add up to `population` or 0."""
+    """out[state, time, k] = |factor[k] × values[state, time, element[k]]|², scaled to add up to `population` or 0.
+
+    Unscaled, they add up to Σ mass × |values|².
+    """
     for state in range(out.shape[0]):
         for time in range(out.shape[1]):
-            source, target, total = values[state, time], out[state, time], 0.0
+            source, target, squares = values[state, time], out[state, time], fill(0.0)
+            for b in range(len(source) // LANES):
+                squares += load(mass, b) * load(source, b) * load(source, b)
+            scale = population / total(squares) if total(squares) else 0.0
             for k in range(len(element)):
                 y = source[np.uint64(element[k])]
-                target[k] = square = factor[k] * factor[k] * (y.real * y.real + y.imag * y.imag)
-                total += square
-            scale = population / total if total else 0.0
-            for k in range(len(element)):
-                target[k] *= scale
+                target[k] = scale * factor[k] * factor[k] * (y.real * y.real + y.imag * y.imag)
 
 
 @Entry
@@ -185,11 +210,11 @@ def populations(amplitude: np.ndarray, population: np.ndarray, norm: np.ndarray)
     """Σ_k |amplitude[member, k, time, site]|² over a mixture's components, and its sum over the sites."""
     for member in range(amplitude.shape[0]):
         for time in range(amplitude.shape[2]):
-            p, total = population[member, time], 0.0
+            p, whole = population[member, time], 0.0
             for k in range(amplitude.shape[1]):
                 c = amplitude[member, k, time]
                 for i in range(len(c)):
                     square = c[i].real ** 2 + c[i].imag ** 2
                     p[i] = p[i] + square if k else square
-                    total += square
-            norm[member, time] = total
+                    whole += square
+            norm[member, time] = whole

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dimerode.kernel.arrays import MAX_TERMS
-from dimerode.kernel.block import load, store
+from dimerode.kernel.block import fill, load, store
 from dimerode.kernel.options import inline, jit
 
 
@@ -14,10 +14,7 @@ def taylor_error(sizes: np.ndarray, bounds: np.ndarray, order: int) -> float:
     The polynomial misses the equation by the products H_m y_j with m + j ≥ order, and the error is at most the
     integral of that defect. The last terms alone would not do: under a drive such as t³, they can be zero.
     """
-    error = 0.0
-    terms = len(bounds)
-    while terms > 1 and bounds[terms - 1] == 0:
-        terms -= 1
+    error, terms = 0.0, len(bounds)
     for q in range(order, order + terms):
         defect = 0.0
         for m in range(q - order, min(q + 1, terms)):
@@ -57,11 +54,11 @@ def chebyshev_basis(z: float, ellipse: float, allowed: float, basis: np.ndarray)
 
 
 @inline
-def add_terms(target: np.ndarray, at: int, terms: np.ndarray, pair: int, basis: np.ndarray, count: int) -> None:
-    """target[at] += Σ_k basis[k] × terms[k, pair], for one pair of blocks."""
-    y0, y1 = load(target, 2 * at), load(target, 2 * at + 1)
-    for k in range(count):
-        y0 += basis[k] * load(terms[k], 2 * pair)
-        y1 += basis[k] * load(terms[k], 2 * pair + 1)
+def add_terms(target: np.ndarray, at: int, terms: np.ndarray, pair: int, basis: np.ndarray, k0: int, k1: int) -> None:
+    """Add the terms k0…k1, which fill the slots from 0, times their `basis`, to one pair. Term 0 begins the sum."""
+    y0, y1 = (load(target, 2 * at), load(target, 2 * at + 1)) if k0 else (fill(0.0), fill(0.0))
+    for k in range(k1 - k0):
+        y0 += basis[np.uint64(k0 + k)] * load(terms[k], 2 * pair)
+        y1 += basis[np.uint64(k0 + k)] * load(terms[k], 2 * pair + 1)
     store(target, 2 * at, y0)
     store(target, 2 * at + 1, y1)

@@ -71,14 +71,13 @@ def _term_size(squares: np.ndarray, chunk: int, first: int, last: int) -> float:
 
 @jit
 def begin_step(run: Run, y: np.ndarray, first: int, last: int) -> float:
-    """Move the state into term 0, leaving zeros to sum the series into, and return its size."""
+    """Copy the state into term 0, and return its size."""
     shared, chunk = run.shared, run.shape.chunk
     for c in range(*my_chunks(first, last, chunk, run.own.rank, shared.team)):
         squares = fill(0.0)
         for b in range(2 * max(first, c * chunk), 2 * min(last, (c + 1) * chunk)):
             squares += load(y, b) * load(y, b)
             store(shared.terms[0], b, load(y, b))
-            store(y, b, fill(0.0))
         if run.control.by_lane:
             store(run.own.scale, 0, 1.0 / (1e-280 + lane_sums(squares)))
         shared.squares[0, c] = squared_size(squares, run.own.scale, run.control.by_lane)
@@ -105,12 +104,12 @@ def _sum_terms(
     selection = run.tallies.selection if len(run.tallies.nodes) else run.outputs.selection
     within = run.tallies.nodes if len(run.tallies.nodes) else outputs
     for pair in range(first, last):
-        add_terms(y, pair, terms, pair, basis[0, k0:], k1 - k0)
+        add_terms(y, pair, terms, pair, basis[0], k0, k1)
         if selection.before[pair + 1] > selection.before[pair]:
             for k in range(points):
-                count = min(k1, run.own.counts[k + 1]) - k0
-                if count > 0:
-                    add_terms(within[k], selection.before[pair], terms, pair, basis[k + 1, k0:], count)
+                count = min(k1, run.own.counts[k + 1])
+                if count > k0:
+                    add_terms(within[k], selection.before[pair], terms, pair, basis[k + 1], k0, count)
 
 
 @inline
@@ -160,7 +159,7 @@ def chebyshev_step(form: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Pl
     return Taken(end, first, last, count - 1)
 
 
-@jit
+@inline
 def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
     """(n + 1) y_(n+1) = −ih Σ_m H_m y_(n−m).
 
@@ -173,15 +172,21 @@ def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, l
     while True:
         h = end - t
         allowed = control.rate * h + control.floor
-        strength = expand(run.pieces, piece, t, h, 0.1 * CUT * allowed, own) + h * control.radius[group]
-        if not strength > 1e6:  # beyond this, the terms of a trial that is far too long could overflow
+        strength, terms = expand(run.pieces, piece, t, h, CUT / 2 * allowed, own)
+        if (
+            not strength + h * control.radius[group] > 1e6
+        ):  # beyond this, the terms of a trial that is far too long could overflow
             break
         end = t + h / 16
-    own.bounds[0] += h * control.radius[group]
+    bounds = own.bounds[:terms]
+    bounds[0] += h * control.radius[group]
     allowed, error, order = allowed * own.sizes[0] + 1e-150, 0.0, 0
 
     for n in range(series.order + 1):
-        order, degree, term = n, useful_degree(own, n, CUT * allowed / series.order), shared.terms[n]
+        order, degree, term = n, 0, shared.terms[n]
+        if (series.order - n) % 2 == 0:  # the drives' products are formed two terms at a time
+            cut = CUT / 2 * allowed / series.order
+            degree = max(useful_degree(bounds, own.sizes, n, cut), useful_degree(bounds, own.sizes, n + 1, cut))
         if n:
             reach, first, last = _widen(run.shape.lowest, run.shape.highest, reach)
         for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
@@ -190,12 +195,13 @@ def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, l
                 squares = stage(form, group, shared.terms[n - 1], term, h / n, low, high)
                 shared.squares[n, c] = squared_size(squares, own.scale, control.by_lane)
             if n < series.order:
-                convolve(run.shape, own, shared.terms, control.by_lane, n, degree, low, high)
+                taps = run.shape.taps[run.shape.first_tap[c] : run.shape.first_tap[c + 1]]
+                convolve(taps, own, shared.terms, n, degree, low, high)
         meet(shared.arrivals, shared.stop, shared.team)
         if n:
             own.sizes[n] = _term_size(shared.squares[n], chunk, first, last)
-            if n == series.order or own.bounds[0] * own.sizes[n] <= (n + 1) * allowed:
-                error = taylor_error(own.sizes, own.bounds, n)
+            if n == series.order or bounds[0] * own.sizes[n] <= (n + 1) * allowed:
+                error = taylor_error(own.sizes, bounds, n)
                 if error <= allowed:
                     break
         if peek(shared.stop):
@@ -210,9 +216,10 @@ def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, l
         series.trial[group] = trial if order == series.order else max(trial, series.trial[group])
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     for k in range(points + 1):
-        own.counts[k], own.basis[k, 0] = order + 1, 1.0
-        for n in range(order):
-            own.basis[k, n + 1] = own.basis[k, n] * (own.elapsed[k] / h)
+        own.counts[k], basis, power, fraction = order + 1, own.basis[k], 1.0, own.elapsed[k] / h
+        for n in range(order + 1):
+            basis[n] = power
+            power *= fraction
     for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
         low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
         _sum_terms(run, y, run.outputs.values[group, output:], points, np.int64(0), order + 1, low, high)

@@ -38,7 +38,7 @@ def evolve(
     control, shared, own, edges, times = run.control, run.shared, run.own, run.pieces.edges, run.outputs.times
     for group in range(len(states)):
         y, t, output, piece = states[group], edges[0], run.outputs.first, np.int64(0)
-        first, last, negligible = np.int64(0), len(run.shape.first_tap) - 1, 0.0
+        first, last, negligible = np.int64(0), run.shape.pairs, 0.0
         hold_piece(run.pieces, group, piece, own.held)
         while True:
             ended = t >= edges[-1]
@@ -149,14 +149,15 @@ def solve_junctions(
     `channels` (groups, time, channel, lanes) has each real value in both parts of its lane. The states are
     overwritten with dy/dt.
     """
-    pairs = len(shape.first_tap) - 1
+    pairs, taps = shape.pairs, shape.taps
     for group in range(states.shape[0]):
         for k in range(states.shape[1]):
             y, values = states[group, k], channels[row_of(channels, group), k]
             for b in range(2 * pairs):
                 store(operand, b, load(y, b))
-                for n, channel in enumerate(shape.tap_channel[shape.first_tap[b // 2] : shape.first_tap[b // 2 + 1]]):
-                    store(operand, b + 4 * (n + 1) * shape.slot, load(values, channel) * load(y, b))
+            for tap in range(len(taps)):
+                for b in range(2 * taps[tap, 2], 2 * taps[tap, 3]):
+                    store(operand, b + 2 * taps[tap, 1], load(values, taps[tap, 0]) * load(y, b))
             dimer_stage(dimers, group, operand, y, 1.0, np.int64(0), pairs)
             for b in range(2 * pairs):
                 store(flows[group, k], b, load(dimers.flow, b))

@@ -13,7 +13,7 @@ from dimerode.kernel.arrays import MAX_ORDER, Shape
 from dimerode.kernel.block import LANES, PAIR, SPREAD_ORDER
 from dimerode.kernel.condensed import Condensed, Density
 from dimerode.kernel.dimer import Dimers
-from dimerode.kernel.packing import breadth_first, mark_runs, place_entries
+from dimerode.kernel.packing import breadth_first, join_taps, mark_runs, place_entries
 from dimerode.model.errors import ModelError
 from dimerode.model.tables import NO_INDEX, NO_WEIGHT, Table, add_at, stack
 
@@ -42,10 +42,10 @@ class Packed(NamedTuple):
         return self.junctions.first, self.port_row[self.junctions.ports], self.junctions.n[:-1].astype(float)
 
 
-def aligned(*shape: int, dtype: type = complex) -> np.ndarray:
+def aligned(*shape: int, dtype: type = complex, zeros: bool = True) -> np.ndarray:
     """Zeros that begin on a cache line. A block that straddles two costs twice as much to load."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = (np.zeros if zeros else np.empty)(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64)
 
 
@@ -77,7 +77,8 @@ def _slices(entries: Sequence[Entries], blocks: int, width: int, who: np.ndarray
     source = np.full((start[-1], width), padding, np.uint32)
     weight = aligned(len(who), len(source), width * who.shape[1], dtype=float)
     place(start, source, weight)
-    return Condensed(start, _indices(source), weight)
+    alike = (weight == weight[..., :1]).all(axis=(1, 2)) if width == 1 else np.zeros(0, bool)
+    return Condensed(start, _indices(source), weight, alike)
 
 
 def _indices(source: np.ndarray) -> np.ndarray:
@@ -88,7 +89,7 @@ def _indices(source: np.ndarray) -> np.ndarray:
     return source
 
 
-def _taps(pair: np.ndarray, channel: np.ndarray, pairs: int) -> tuple[Shape, np.ndarray]:
+def _taps(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple[Shape, np.ndarray]:
     """The shape of a state whose driven entries read these (pair, channel), and how many pairs on each one's tap lies.
 
     Every stage covers such a state whole.
@@ -97,22 +98,24 @@ def _taps(pair: np.ndarray, channel: np.ndarray, pairs: int) -> tuple[Shape, np.
     key = pair.astype(np.int64) * channels + channel
     if pairs * channels <= 16 * key.size:  # counting is then quicker than sorting
         used = np.bincount(key) > 0
-        keys, tap = np.flatnonzero(used), (used.cumsum() - 1)[key]
+        keys, which = used.nonzero()[0], (used.cumsum() - 1)[key]
     else:
-        keys, tap = np.unique(key, return_inverse=True)
-    first_tap, slot = np.searchsorted(keys, np.arange(pairs + 1) * channels), pairs | 1  # odd, to spread over the cache
-    shape = Shape(pairs, slot, first_tap, keys % channels, NO_INDEX, NO_INDEX)
+        keys, which = np.unique(key, return_inverse=True)
+    slot = pairs | 1  # odd, to spread over the cache
+    first_tap, taps, shift = np.zeros(-(-pairs // chunk) + 1, np.int64), np.empty((keys.size, 4), np.int64), keys.copy()
+    join_taps(shift, channels, chunk, slot, first_tap, taps, np.full(keys.size, -1))
+    shape = Shape(pairs, chunk, slot, first_tap, taps[: first_tap[-1]].copy(), NO_INDEX, NO_INDEX)
     if (size := (spare_slots(shape) + MAX_ORDER) * slot * PAIR) >= 2**31:
         raise ModelError(
             f"a step of this network needs {16 * size / 1e9:,.0f} GB; use fewer sites, or fewer distinct drives on the "
             "dimers of one site"
         )
-    return shape, 2 * (tap - first_tap[pair] + 1) * slot
+    return shape, shift[which]
 
 
 def spare_slots(shape: Shape) -> int:
     """How many slots a term's taps reach past it."""
-    return 2 * int((shape.first_tap[1:] - shape.first_tap[:-1]).max())
+    return int(shape.taps[:, 1].max(initial=0)) // shape.slot
 
 
 def _graph_entries(graph: Graph, row: np.ndarray) -> tuple[list[Entries], Entries, np.ndarray]:
@@ -140,9 +143,9 @@ def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> P
         highest[1 : size + 1] = np.maximum.accumulate(work[3, :size]) + 1
         reach = lowest, highest
     constant, (i, j, weight), channel = _graph_entries(graph, row)
-    shape, shift = _taps(j // rows, channel, pairs)
+    shape, shift = _taps(j // rows, channel, pairs, CHUNK if reach else pairs)
     form = _slices([*constant, (i, j + shift * rows, weight)], 2 * pairs, width, who)
-    return Packed(form, shape._replace(chunk=CHUNK, lowest=reach[0], highest=reach[1]) if reach else shape, row)
+    return Packed(form, shape._replace(lowest=reach[0], highest=reach[1]) if reach else shape, row)
 
 
 class _DimerPlan(NamedTuple):
@@ -189,7 +192,7 @@ def _plan_dimers(graph: Graph, h: Table, used: np.ndarray, lanes: int) -> _Dimer
     imaginary, k = np.nonzero(used.reshape(2, count)[:, local.channel])
     place, entry = local.where[k], local.channel[k]
     pair, channel = place // 4 // width, np.concatenate([np.full(h.constant.shape[1], -1), h.channel])[entry]
-    shape, shift = _taps(pair[channel >= 0], channel[channel >= 0], pairs)
+    shape, shift = _taps(pair[channel >= 0], channel[channel >= 0], pairs, pairs)
     operand, operands = pair.astype(np.int64), (spare_slots(shape) + 1) * shape.slot
     operand[channel >= 0] += shift
     keys, part = np.unique((2 * pair + imaginary) * operands + operand, return_inverse=True)
@@ -230,9 +233,9 @@ def pack_density(drained: Graph, hops: tuple[np.ndarray, np.ndarray, Table], who
     read, read_channel = np.concatenate([j, source[timed]]), np.concatenate([channel, hop_channel[timed]])
     known, which = np.unique(np.stack([read // 2, read_channel]), axis=1, return_inverse=True)
     every = (known[0] + size // 2 * np.arange(strips)[:, None]).ravel()
-    shape, shift = _taps(every, np.tile(known[1], strips), pairs)
+    shape, shift = _taps(every, np.tile(known[1], strips), pairs, pairs)
     shift = 2 * shift[which.ravel()]
-    start, block, packed = _slices([*constant, (i, j + shift[: j.size], weight)], size, 1, who)
+    start, block, packed, _ = _slices([*constant, (i, j + shift[: j.size], weight)], size, 1, who)
     row = (np.arange(n)[:, None] * LANES + np.arange(n) // LANES * size * LANES + np.arange(n) % LANES).ravel()
     hop_source = row[source * (n + 1)]
     hop_source[timed] += LANES * shift[j.size :]

@@ -52,7 +52,7 @@ class Stepping:
 
         self.packed = self._pack()
         self.variant = f"{type(self.packed.form).__name__} {self.lanes} {not model.drives} {problem.streams is None}"
-        self.pairs = len(self.packed.shape.first_tap) - 1
+        self.pairs = self.packed.shape.pairs
         first, rows, self.count = self.packed.holders()
         self.states = aligned(self.groups, self.pairs * PAIR)
         initial = by_group(problem.initial, self.slots % len(problem.initial))
@@ -64,7 +64,7 @@ class Stepping:
         if model.drives:
             self.fitter = Fitter(model, float(spectrum.strength.sum()), spectrum.pace, self.direction)
             room = SERIES_BYTES // (16 * PAIR * self.pairs)  # a lower order takes a little longer, in less memory
-            order = max(14, min(round(13 - math.log10(problem.tol)), arrays.MAX_ORDER, room))
+            order = max(14, min(round(16 - math.log10(problem.tol)), arrays.MAX_ORDER, room))
             self.taylor = Taylor(order, np.full(self.groups, 3 / max(spectrum.pace, 1e-300)))
         wiring = by_group(model.wiring(), self.who)
         self.wiring = np.ascontiguousarray(wiring.repeat(LANES // self.lanes, axis=2), np.int64)
@@ -193,7 +193,9 @@ class Stepping:
     def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
         """The states at the next few times."""
         clocks, states = self.direction * times, len(self.problem.who)
-        values = aligned(self.groups, times.size, self.selection.pairs.size * PAIR)
+        values = aligned(
+            self.groups, times.size, self.selection.pairs.size * PAIR, zeros=self.packed.shape.lowest.size > 0
+        )
         totals = np.zeros((self.groups, times.size, self.tallies.totals.shape[1]))
         done = 0
         while done < times.size:
@@ -213,8 +215,8 @@ class Stepping:
             phase = np.exp(-1j * centre[:, None] * (times - self.problem.start))
         kind = float if self.problem.squares else complex
         out = np.empty((states, times.size, self.element.size), kind) if into is None else into
-        if self.problem.squares:
-            unpack_squares(values, self.element, self.factor, self.problem.population, out)
+        if self.trajectories and self.problem.squares:
+            unpack_squares(values, self.trajectories.mass, self.element, self.factor, self.problem.population, out)
         else:
             scaled = phase * self.trajectories.scale(values) if self.trajectories else phase
             unpack(values, self.lanes, self.element, self.factor, scaled, out)
@@ -255,7 +257,8 @@ class Stepping:
 
     def stage_seconds(self) -> float:
         """Roughly what one stage of every group takes."""
-        return self.groups * (self.pairs + self.packed.shape.tap_channel.size + 2) * 5e-8
+        taps = self.packed.shape.taps
+        return self.groups * (self.pairs + int((taps[:, 3] - taps[:, 2]).sum()) + 2) * 5e-8
 
     def _failure(self, status: int, group: int, t: float) -> SolverError:
         sizes = np.abs(self.shared.terms[0].reshape(-1, self.lanes)).max(axis=0)

@@ -32,9 +32,10 @@ class Trajectories:
         self.place = place[order]  # below 2 × size, a decay or a trap
         element = packed.row[source[self.place]].astype(np.int64)
         first, rows, count = packed.holders()
-        pairs = len(packed.shape.first_tap) - 1
+        pairs = packed.shape.pairs
         mass = np.zeros(pairs * PAIR)
         mass[rows] = count.repeat(np.diff(first))
+        self.mass = mass * (1 + 1j)  # in both parts of each lane
         self.arrays = Hops(
             clock=np.zeros(states),
             wait=-np.log(open_unit(problem.streams[:, 0])),

@@ -256,3 +256,26 @@ def test_an_overflow_names_the_time_and_the_member(gain, members, form):
     network = dm.Network({(0, 1): 1}, energy={0: gain}, hermitian=False)
     with refused("overflows", "t = ", "g = 100", error=dm.SolverError):
         dm.simulate(network, 0, 20, params={"g": members}, form=form)
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-9])  # an even highest order, and an odd one
+@pytest.mark.parametrize("size", [9, 300])  # one chunk, and several that the wave reaches in turn
+def test_sites_that_each_read_a_different_set_of_drives(size, tol, form):
+    rng = np.random.default_rng(size)
+    bonds, frequencies = [(i, i + 1) for i in range(size - 1)] + [(i, i + 5) for i in range(0, size - 5, 3)], [1, 2, 3]
+    picks = np.sort(rng.integers(0, 3, len(bonds))) + rng.integers(0, 40, len(bonds)) // 38
+    w = np.array(frequencies)[picks % 3]
+    network = dm.Network({bond: f"1 + 0.5*cos({k}*t)" for bond, k in zip(bonds, w, strict=True)})
+
+    def derivative(t, c):
+        h = sparse.coo_array((1 + 0.5 * np.cos(w * t), np.transpose(bonds)), (size, size))
+        return -1j * (h @ c + h.T @ c)
+
+    run = dm.simulate(network, size // 2, [0.4, 3], tol=tol, form=form)
+    close(run.amplitude, integrate(derivative, np.eye(size, dtype=complex)[size // 2], [0.4, 3]), tol)
+
+
+def test_groups_whose_members_share_their_weights_beside_groups_that_do_not(form):
+    j, w, t = np.array([0.5, 1, 2]), np.linspace(1, 3, 12), 4
+    run = dm.simulate(dm.Network({(0, 1): "J*cos(w*t)"}), 0, t, params={"J": j, "w": w}, form=form)
+    close(run.amplitude.sel(site=0, time=t), np.cos(j[:, None] * np.sin(w * t) / w))
