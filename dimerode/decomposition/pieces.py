@@ -17,6 +17,8 @@ TERMS = 22
 SCAN = 12_000  # a callable is looked at this many times over a run, at the least
 WINDOW = 400_000  # the samples that one window aims to take at once
 
+Edges = tuple[np.ndarray, np.ndarray]  # where some pieces begin, and where they end
+
 
 class Window(NamedTuple):
     """The drives' curves over part of a run. Each piece's variable runs from −1 to 1, in the run's direction."""
@@ -133,7 +135,8 @@ class Fitter:
         moduli = np.abs(series)
         size = moduli.sum(axis=-1, keepdims=True)
         series[moduli <= 2 * EPS * size] = 0
-        series[..., 0] -= self.model.offsets()
+        if any(drive.offset is not None for drive in self.model.drives):
+            series[..., 0] -= self.model.offsets()
         return Window(edges, series @ self.rule.to_powers, size.max(axis=0)[:, 0])
 
     def _try(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Drive]:
@@ -143,37 +146,46 @@ class Fitter:
         # A jump may lie on an edge, give or take that edge's rounding.
         above, below, least = 8 * EPS * np.abs(low), 8 * EPS * np.abs(high), 1e-45 * width
         clock[:, 0], clock[:, -1], nudge = low + above + least, high - below - least, np.maximum(above, below)
-        if (cramped := width < 1e3 * nudge).any():
+        final = None
+        if (cramped := width <= 1e3 * nudge + 1e-40 * self.horizon).any():
             inset = np.minimum(nudge, width / 2)[cramped, None]
             clock[cramped] = np.clip(clock[cramped], low[cramped, None] + inset, high[cramped, None] - inset)
-        final = width <= np.maximum(4 * nudge, 1e-40 * self.horizon)  # these have no room left for samples
-        t = self.direction * clock
-        # A jump, a cusp or a difference of near equals never fits, but its pieces can be made too short to matter:
-        # to err by a tiny part of what the run may, or by no more than the rounding of a step.
-        negligible = max(1e-7 * self.error * self.horizon, 4 * EPS / max(self.strength, 1e-300))
+            final = width <= np.maximum(4 * nudge, 1e-40 * self.horizon)  # these have no room left for samples
+        t = clock if self.direction > 0 else -clock
 
         all_series, bad, breaks, culprit = [], np.zeros(low.size, bool), [], self.model.drives[0]
         for drive, opaque in zip(self.model.drives, self.opaque, strict=True):
             survey = Survey(drive.node, t, drive.params, rule.slope)
             curves = self.model.curves(drive, t, survey.values)
-            series = curves @ rule.to_series
-            # No fit can be closer than the rounding of the values, and of the times at which they are taken.
-            size, variation = np.abs(curves).max(axis=-1), np.abs(series[..., 1:]).sum(axis=-1)
-            allowed = self.error + 8 * EPS * size + variation * np.minimum(nudge / width, 1e-3)
-            allowed, error = np.maximum(allowed, negligible / width), rule.error(curves)
-            failed = error > allowed
-            if failed.any() and (close := (failed & (error < 1e-8 * size)).any(axis=0) & ~survey.unsafe).any():
-                allowed[:, close] += np.minimum(4 * self._noise(drive, low[close], high[close]), 1e-8 * size[:, close])
-            if opaque and (smooth := (error <= allowed).all(axis=0)).any():
-                error[:, smooth] += self._scan(drive, low[smooth], high[smooth], series[:, smooth]) / 16
-            failed = error > allowed
-            if final.any():
-                self._require_bounded(drive, size * width * final, t)
-            if (own := (failed.any(axis=0) | survey.unsafe) & ~final).any():
-                bad, culprit = bad | own, drive
+            series, unfit = curves @ rule.to_series, survey.unsafe
+            if opaque or np.abs(curves @ rule.misfit).max() > self.error / 2:  # else it fits, with no allowances
+                unfit = unfit | self._misses(drive, opaque, curves, series, (low, high), survey.unsafe)
+            if final is not None:
+                self._require_bounded(drive, np.abs(curves).max(axis=-1) * width * final, t)
+                unfit = unfit & ~final
+            if unfit.any():
+                bad, culprit = bad | unfit, drive
             breaks += [self.direction * found for found in survey.breaks]
             all_series.append(series)
         return np.concatenate(all_series), bad, breaks, culprit
+
+    def _misses(
+        self, drive: Drive, opaque: bool, curves: np.ndarray, series: np.ndarray, edges: Edges, unsafe: np.ndarray
+    ) -> np.ndarray:
+        """The pieces on which some curve's series errs by too much."""
+        (low, high), nudge = edges, 8 * EPS * np.abs(edges).max(axis=0)
+        # No fit can be closer than the rounding of the values, and of the times at which they are taken.
+        width, size, variation = high - low, np.abs(curves).max(axis=-1), np.abs(series[..., 1:]).sum(axis=-1)
+        allowed = self.error + 8 * EPS * size + variation * np.minimum(nudge / width, 1e-3)
+        # A jump, a cusp or a difference of near equals never fits, but its pieces can be made too short to matter:
+        # to err by a tiny part of what the run may, or by no more than the rounding of a step.
+        negligible = max(1e-7 * self.error * self.horizon, 4 * EPS / max(self.strength, 1e-300))
+        allowed, error = np.maximum(allowed, negligible / width), self.rule.error(curves)
+        if (close := ((error > allowed) & (error < 1e-8 * size)).any(axis=0) & ~unsafe).any():
+            allowed[:, close] += np.minimum(4 * self._noise(drive, low[close], high[close]), 1e-8 * size[:, close])
+        if opaque and (smooth := (error <= allowed).all(axis=0)).any():
+            error[:, smooth] += self._scan(drive, low[smooth], high[smooth], series[:, smooth]) / 16
+        return (error > allowed).any(axis=0)
 
     def _noise(self, drive: Drive, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The rounding in a drive's own arithmetic: the misfit of a sliver so thin that nothing else is left in it.

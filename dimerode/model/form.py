@@ -42,6 +42,7 @@ class Form:
         self.samples = [leaf.leaf.function for leaf in leaves if leaf.op == "samples"]
         self.parts = {term.node: separate(term.node) for term in terms}
         self.users = Counter(drive for parts in self.parts.values() for drive in {drive for _, drive in parts})
+        self.nothing = {carrier(kind): Table(np.zeros((1, places.count(kind)))) for kind in KINDS}
         self.memo: dict[str, Any] = {}  # what later layers derive from the topology alone
         for node, mirror, complaint in demands:
             if node.op == mirror.op == "number" and node.leaf != np.conj(mirror.leaf):
@@ -169,7 +170,8 @@ class _Binding:
                 parts = [(ONE, node)]
             for factor, drive in parts:
                 values = self.static(factor, term)
-                form.require_valid(term, values, self.members)
+                if factor != ONE:
+                    form.require_valid(term, values, self.members)
                 if drive == ONE:
                     self.add_constant(term.kind, term.where, values)
                 else:
@@ -226,7 +228,7 @@ class _Binding:
 
     def table(self, kind: str) -> Table:
         constant = self.constants.get(kind)
-        table = Table(np.zeros((1, self.form.places.count(kind))) if constant is None else constant)
+        table = self.form.nothing[carrier(kind)] if constant is None else Table(constant)
         if self.driven[kind]:
             index, channel, weight = zip(*self.driven[kind], strict=True)
             table = Table(table.constant, np.concatenate(index), np.concatenate(channel), join(weight))

@@ -154,7 +154,8 @@ class Sweep:
 
     def members(self, start: int, stop: int) -> Members:
         """The parameters of members start, …, stop − 1."""
-        index = dict(zip(self.dims, np.unravel_index(np.arange(start, stop), self.shape or 1), strict=False))
+        places = np.unravel_index(np.arange(start, stop), self.shape) if self.dims else ()
+        index = dict(zip(self.dims, places, strict=True))
         params = {
             name: values[tuple(index[dim] for dim in dims)] if dims else values[None]
             for name, (values, dims, _) in self.fixed.items()

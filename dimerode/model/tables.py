@@ -1,6 +1,7 @@
 """A batch of members as numbers: every quantity is a constant plus weights on real functions of time."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ NO_WEIGHT = np.zeros((1, 0))
 
 def join(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Concatenate arrays of shape (members or 1, n) along n."""
+    if len(arrays) == 1:
+        return arrays[0]
     rows = max(map(len, arrays))
     return np.concatenate([a if len(a) == rows else np.broadcast_to(a, (rows, a.shape[1])) for a in arrays], axis=1)
 
@@ -102,7 +105,7 @@ class Table(NamedTuple):
 
 def stack(tables: Sequence[Table]) -> Table:
     """One quantity on the places of several, in turn."""
-    offsets = np.cumsum([0, *(table.constant.shape[1] for table in tables[:-1])]).tolist()
+    offsets = list(accumulate((table.constant.shape[1] for table in tables[:-1]), initial=0))
     return _merge(join([table.constant for table in tables]), tables, offsets)
 
 
@@ -193,12 +196,12 @@ class Model(NamedTuple):
 
     def wiring(self) -> np.ndarray:
         """Which curve, counted over all the drives, each channel follows: (members or 1, channel)."""
-        columns, first = [np.zeros((1, 0), np.intp)], 0
+        columns, first = [], 0
         for drive in self.drives:
             for _ in range(1 + drive.is_complex):
                 columns.append(first + drive.variant)
                 first += drive.variants
-        return join(columns)
+        return join(columns) if columns else np.zeros((1, 0), np.intp)
 
     def offsets(self) -> np.ndarray:
         """What the channels leave out of each curve."""

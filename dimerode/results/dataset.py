@@ -53,6 +53,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str, str]] = {
     "interfering": (("site",), float, "", "interfering part of the share"),
     "check_error": ((), float, "", "largest difference from the independent solution"),
 }
+_JSON = json.JSONEncoder(default=repr)
 _SEL_KEYWORDS = ("indexers", "method", "tolerance", "drop")
 _AXIS_UNITS = {"time": "time", "s": "rate"}
 
@@ -69,14 +70,17 @@ def _variable(dims: tuple[str, ...], values: Any, attrs: dict[str, str] | None =
     return xr.Variable(dims, values, attrs, fastpath=isinstance(values, np.ndarray) and values.dtype.kind in "biufcU")
 
 
-def _index(name: str, values: np.ndarray) -> xr.Index:
+def _index(name: str, values: np.ndarray) -> tuple[xr.Index, Any]:
+    """A dimension's index, and the coordinate that reads from it."""
     if values.dtype.kind not in "if":
-        return xr.indexes.PandasIndex.from_variables({name: _variable((name,), values.copy())}, options={})
-    return xr.indexes.PandasIndex(pd.Index(values, name=name, copy=True), name, values.dtype, fastpath=True)
+        index = xr.indexes.PandasIndex.from_variables({name: _variable((name,), values.copy())}, options={})
+    else:
+        index = xr.indexes.PandasIndex(pd.Index(values, name=name, copy=True), name, values.dtype, fastpath=True)
+    return index, index.create_variables()[name]
 
 
 @lru_cache(maxsize=32)
-def _known_index(name: str, dtype: np.dtype, data: bytes) -> xr.Index:
+def _known_index(name: str, dtype: np.dtype, data: bytes) -> tuple[xr.Index, Any]:
     """Runs in a loop have the same sites and times, and an index is immutable, so they share theirs."""
     return _index(name, np.frombuffer(data, dtype))
 
@@ -92,9 +96,8 @@ def _assemble(data: dict[str, xr.Variable], coords: dict[str, xr.Variable], attr
             if coord.dims == (name,):
                 values = coord.data
                 reusable = values.size < 10_000 and values.dtype.kind in "if"
-                indexes[name] = _known_index(name, values.dtype, values.tobytes()) if reusable else _index(name, values)
-        for index in indexes.values():
-            variables.update(index.create_variables(coords))
+                index, own = _known_index(name, values.dtype, values.tobytes()) if reusable else _index(name, values)
+                indexes[name], variables[name] = index, type(own)((name,), own._data, coord.attrs, fastpath=True)
         return xr.Dataset._construct_direct(variables, set(coords), attrs=attrs, indexes=indexes)
     except (AttributeError, TypeError):
         return xr.Dataset(data, coords, attrs)
@@ -230,7 +233,7 @@ class Layout:
             attrs.update(energy_unit=form.energy_unit, time_unit=form.time_unit)
         scalars = {name: p.values.item() for name, p in sweep.fixed.items() if not p.dims and not p.per}
         if scalars or sweep.random:
-            attrs["params"] = json.dumps({**scalars, **sweep.random}, default=repr)
+            attrs["params"] = _JSON.encode({**scalars, **sweep.random})
         if sweep.ensemble is not None:
             attrs.update(seed=sweep.seed, samples=sweep.ensemble.samples)
         if form.size + len(form.places.pairs) <= GRAPH_LIMIT:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +53,7 @@ class Job:
         """Roughly what one member holds while it runs, its results apart."""
         return 64.0 * (self.form.size + 2 * len(self.form.places.pairs))
 
+    @cached_property
     def is_small(self) -> bool:
         """Whether a member is too small for BLAS to use threads on it, or to keep Ctrl-C waiting."""
         return self.form.size <= 64 and self.state_bytes() < 2**15 and self.layout.member_bytes() < 2**19
@@ -182,4 +183,4 @@ def one_blas_thread(job: Job) -> AbstractContextManager[Any]:
     Some libraries take the limit for a whole process, and some for one thread. So it is set around the run, by the
     thread that will also lift it, and again around each batch.
     """
-    return nullcontext() if job.sweep.size == 1 and job.is_small() else _blas().limit(limits=1)
+    return nullcontext() if job.sweep.size == 1 and job.is_small else _blas().limit(limits=1)

@@ -103,7 +103,7 @@ def execute(job: Job, execution: Execution | None) -> xr.Dataset:
 
 def _at_once(job: Job, execution: Execution) -> tuple[Arrays, Report] | None:
     """A small single run, on the calling thread, since another takes as long to start; None if it is not quick."""
-    if job.sweep.dims or execution.progress or execution.client is not None or not job.is_small():
+    if job.sweep.dims or execution.progress or execution.client is not None or not job.is_small:
         return None
     try:
         arrays, report = compute(job, 0, 1, Monitor(patience=PATIENCE))
