@@ -1,7 +1,9 @@
 """Batches on a Dask cluster: the side of the process that asks for them."""
 
+import pickle
 import secrets
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
@@ -10,8 +12,10 @@ from typing import Any
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.extras import require_extra
 from dimerode.model.numbers import brief
+from dimerode.solve.batches import BATCH_BYTES
 
-BACKLOG = 32  # the least that is submitted ahead, so that a cluster which adapts sees a reason to grow
+BACKLOG = 32  # the fewest tasks that are submitted ahead, so that a cluster which adapts sees a reason to grow
+TASK_SECONDS = 1.0  # Dask spends milliseconds on each task, so short batches share one
 PATIENCE = 10  # seconds for a scheduler to answer
 
 
@@ -38,7 +42,7 @@ class Cluster:
     def __init__(self, work: Callable[..., Any], client: Any) -> None:
         import cloudpickle
 
-        from dimerode.solve.worker import Shipment, run_batch  # these need the extra
+        from dimerode.solve.worker import Shipment, run_task  # these need the extra
 
         if client.status != "running":
             raise ModelError(f"Execution: the client is {client.status}; connect a new one")
@@ -48,8 +52,9 @@ class Cluster:
             raise ModelError(
                 f"the network cannot be sent to the cluster ({error}); its callables must hold no open file or lock"
             ) from error
-        self.client, self.run_batch, self.executor = client, run_batch, client.get_executor(pure=False)
+        self.client, self.run_task, self.executor = client, run_task, client.get_executor(pure=False)
         self.threads, self.counted = 0, -float("inf")
+        self.bundle = 1  # the batches that a task may take, by what the last task's cost
         with self._connected():
             for _ in range(2):
                 with suppress(OSError):  # a worker was lost meanwhile
@@ -72,32 +77,37 @@ class Cluster:
             self.client.unregister_worker_plugin(self.name)
 
     def room(self) -> int:
-        """How many batches to keep submitted. Workers come and go."""
+        """How many tasks to keep submitted. Workers come and go."""
         if time.monotonic() > self.counted + 1:
             with self._connected():
                 self.threads, self.counted = sum(self.client.nthreads().values()), time.monotonic()
         return max(BACKLOG, 4 * self.threads)
 
-    def start(self, index: int) -> tuple[Future[Any], Callable[[], float]]:
-        """A batch's future, and how much of it is known to be done before it ends."""
+    def start(self, waiting: deque[int]) -> tuple[Future[Any], Callable[[], float]]:
+        """Submit a task. They shrink towards the end of the run, so that the workers finish together."""
+        count = max(1, min(self.bundle, len(waiting) // (4 * max(self.threads, 1))))
         with self._connected():
-            return self.executor.submit(self.run_batch, self.name, index), float
+            future = self.executor.submit(self.run_task, self.name, [waiting.popleft() for _ in range(count)])
+        return future, lambda: count * future.done()
 
-    def outcome(self, future: Future[Any]) -> Any:
-        """What the work returned."""
+    def outcomes(self, future: Future[Any]) -> Iterator[Any]:
+        """What the work returned for each batch of a task."""
         from distributed import KilledWorker
 
         try:
-            outcome = future.result()
+            packed, seconds = future.result()
         except CancelledError as error:
             raise _lost() from error
         except KilledWorker as error:
             raise SolverError(
                 "a batch was lost with every worker that took it; look in their logs, and give each more memory or time"
             ) from error
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+        outcomes = pickle.loads(packed)
+        self.bundle = int(len(outcomes) * min(TASK_SECONDS / max(seconds, 1e-3), BATCH_BYTES / len(packed)))
+        for outcome in outcomes:
+            if isinstance(outcome, Exception):
+                raise outcome
+            yield outcome
 
     @contextmanager
     def _connected(self) -> Iterator[None]:

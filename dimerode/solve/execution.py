@@ -10,7 +10,6 @@ from concurrent.futures import Future, wait
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -64,13 +63,13 @@ class Pool(Protocol):
     """Where the batches of one run are computed."""
 
     def room(self) -> int:
-        """How many batches to keep started."""
+        """How many tasks to keep started."""
 
-    def start(self, index: int) -> tuple[Future[Any], Callable[[], float]]:
-        """Queue a batch. The function tells how much of it is done."""
+    def start(self, waiting: deque[int]) -> tuple[Future[Any], Callable[[], float]]:
+        """Queue a task that takes one or more of the waiting batches. The function tells how many it has done."""
 
-    def outcome(self, future: Future[Any]) -> Any:
-        """What the work returned for a batch that has ended; or its error."""
+    def outcomes(self, future: Future[Any]) -> Iterable[Any]:
+        """What the work returned for each batch of a task that has ended. A batch's error is raised in its turn."""
 
     def close(self) -> None:
         """Drop what is queued, and stop what is running."""
@@ -163,7 +162,7 @@ def run_batches(
 
     The calling thread only waits, so that Ctrl-C reaches it at once. Closing the generator stops the others.
     """
-    waiting, running = iter(indices), deque[tuple[Future[Any], Callable[[], float]]]()
+    waiting, running = deque(indices), deque[tuple[Future[Any], Callable[[], float]]]()
     bar, done = _Bar(execution.progress, total), total - len(indices)
     pool: Pool
     if execution.client is None:
@@ -173,14 +172,14 @@ def run_batches(
 
         pool = Cluster(work, execution.client)
     try:
-        while True:
-            running.extend(map(pool.start, islice(waiting, max(0, pool.room() - len(running)))))
-            if not running:
-                return
+        while waiting or running:
+            while waiting and len(running) < pool.room():
+                running.append(pool.start(waiting))
             if wait([running[0][0]], 0.1).done:
-                done += 1
-                yield pool.outcome(running.popleft()[0])
-            bar.show(done + sum(1 if future.done() else fraction() for future, fraction in running))
+                for outcome in pool.outcomes(running.popleft()[0]):
+                    done += 1
+                    yield outcome
+            bar.show(done + sum(progress() for _, progress in running))
     finally:
         pool.close()
         bar.close()

@@ -1,6 +1,7 @@
 """Batches on threads that never hold up an interrupted program."""
 
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
@@ -27,15 +28,15 @@ class Threads:
         """How many batches to keep started."""
         return 4 * self.workers
 
-    def start(self, index: int) -> tuple[Future[Any], Callable[[], float]]:
-        """Queue a batch. The function tells how much of it is done."""
+    def start(self, waiting: deque[int]) -> tuple[Future[Any], Callable[[], float]]:
+        """Queue the first waiting batch. The function tells how much of it is done."""
         future, monitor = Future[Any](), Monitor(self.team, self.stop)
-        self.tasks.put((future, index, monitor))
-        return future, monitor.fraction
+        self.tasks.put((future, waiting.popleft(), monitor))
+        return future, lambda: 1 if future.done() else monitor.fraction()
 
-    def outcome(self, future: Future[Any]) -> Any:
+    def outcomes(self, future: Future[Any]) -> list[Any]:
         """What the work returned."""
-        return future.result()
+        return [future.result()]
 
     def _serve(self) -> None:
         while (task := self.tasks.get()) and not self.stop[0]:

@@ -2,9 +2,11 @@
 
 import pickle
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from distributed import Reschedule, WorkerPlugin, get_worker
 
@@ -41,16 +43,26 @@ class Shipment(WorkerPlugin):
             return self.work
 
 
-def run_batch(name: str, index: int) -> Any:
-    """One batch of the shipment `name`. An error that is the user's to read is returned, so Dask does not log it."""
+def run_task(name: str, indices: list[int]) -> tuple[bytes, float]:
+    """The outcomes of some batches of the shipment `name`, and the seconds that they took.
+
+    They are pickled together, since Dask would send each small array by itself. An error that is the user's to read
+    ends the list, and is not raised, so Dask does not log it.
+    """
     from dimerode.solve.problem import Monitor, Stopped  # the scheduler loads this module too, and needs no more
 
     shipment: Any = get_worker().plugins.get(name)
     if shipment is None:
         raise Reschedule
+    outcomes, begun = [], time.monotonic()
     try:
-        return shipment.unpacked()(index, Monitor(1, shipment.stop))
-    except Stopped:  # the run is over, or this worker is closing and another must take the batch
+        work = shipment.unpacked()
+        for index in indices:
+            monitor = Monitor(1, shipment.stop)
+            monitor.poll()
+            outcomes.append(work(index, monitor))
+    except Stopped:  # the run is over, or this worker is closing and another must take the task
         raise Reschedule from None
     except (ModelError, SolverError, OSError) as error:
-        return error
+        outcomes.append(error)
+    return cloudpickle.dumps(outcomes), time.monotonic() - begun

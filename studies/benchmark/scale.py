@@ -12,13 +12,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import dimerode as dm
 from studies.benchmark import workloads as w
 from studies.benchmark.timing import seconds
 
 DRIVE = "1 + 0.3*cos(1.7*t)"
-CLUSTER_SAMPLES = 4_000_000  # a minute or two
+CLUSTER_SAMPLES = 6_500_000  # about a minute
 
 
 def _filled(rows: int, columns: int, scale: object = 1, stop: float = 50, **keywords: object) -> w.Call:
@@ -169,24 +170,27 @@ def machine() -> Iterator[str]:
     yield f"| sweep | {flops / 1e9:.1f} Gflop/s | {flops / peak:.0%} |"
 
 
+def _timed(call: w.Call, execution: dm.Execution) -> tuple[float, xr.Dataset]:
+    begun = time.perf_counter()
+    result = call(execution=execution)
+    return time.perf_counter() - begun, result
+
+
 def ensemble() -> Iterator[str]:
+    """Threads and a cluster take turns. Each cluster is new, and is gone while the threads run."""
     from distributed import Client, LocalCluster
 
     yield from _table(list(ENSEMBLES))
-    call, small = _disordered_fmo(CLUSTER_SAMPLES), _disordered_fmo(10_000)
-    yield f"\n| The same with {CLUSTER_SAMPLES:,} samples | Time |\n|---|---|"
-    small()
-    begun = time.perf_counter()
-    on_threads = call(execution=dm.Execution(workers=2))
-    threads = time.perf_counter() - begun
-    yield f"| Two threads | {threads:.1f} s |"
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
-        begun = time.perf_counter()
-        on_cluster = call(execution=dm.Execution(client=client))
-        took = time.perf_counter() - begun
-    if not on_cluster.identical(on_threads):
-        raise SystemExit("the cluster's result differs from the threads'")
-    yield f"| A cluster of two new processes | {took:.1f} s, {took / threads - 1:+.0%} |"
+    call = _disordered_fmo(CLUSTER_SAMPLES)
+    yield f"\n| {CLUSTER_SAMPLES:,} samples | Two threads | A cluster of two new processes |\n|---|---|---|"
+    _disordered_fmo(10_000)()
+    for turn in range(1, 4):
+        threads, on_threads = _timed(call, dm.Execution(workers=2))
+        with (
+            LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+            Client(cluster) as client,
+        ):
+            took, on_cluster = _timed(call, dm.Execution(client=client))
+        if not on_cluster.identical(on_threads):
+            raise SystemExit("the cluster's result differs from the threads'")
+        yield f"| Turn {turn} | {threads:.1f} s | {took:.1f} s, {took / threads - 1:+.0%} |"

@@ -6,6 +6,7 @@ import socket
 import sys
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from distributed import LocalCluster
 from solve.runs import RUNS, assert_same
 
 import dimerode as dm
-from dimerode.solve.cluster import connect
+from dimerode.solve.cluster import Cluster, connect
 
 J = np.linspace(0.1, 1, 30)  # four batches
 
@@ -78,6 +79,25 @@ def test_a_failed_member_is_named_and_finished_batches_stay_in_the_store(client,
         sweep(lambda t, J: J / (J < 1) + 0 * t, client=client, store=tmp_path)
     with pytest.raises(dm.ModelError, match="3 of its 4"):
         dm.load(tmp_path)
+
+
+def test_short_batches_share_tasks_and_still_come_in_order(client, monkeypatch):
+    monkeypatch.setattr("dimerode.solve.cluster.TASK_SECONDS", 1e9)  # however busy the machine is
+    lengths, start = [], Cluster.start
+
+    def counted(self, waiting):
+        before, task = len(waiting), start(self, waiting)
+        lengths.append(before - len(waiting))
+        return task
+
+    monkeypatch.setattr(Cluster, "start", counted)
+    run = partial(dm.simulate, dm.Network({(0, 1): "1/J"}), 0, 1)
+    many = np.linspace(1, 2, 64 * 128)
+    assert_same(run(params={"J": many}, execution=dm.Execution(client=client)), run(params={"J": many}))
+    assert sum(lengths) == 64 and max(lengths) > 2 and lengths[-1] == 1
+    many[33 * 128 + 5] = 0  # in the middle of the first long task
+    with pytest.raises(dm.ModelError, match="member with J = 0"):
+        run(params={"J": many}, execution=dm.Execution(client=client))
 
 
 def test_ctrl_c_stops_the_kernels_on_the_workers_and_leaves_nothing_there(client, cluster):
