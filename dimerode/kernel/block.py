@@ -17,6 +17,7 @@ from dimerode.kernel.options import inline, intrinsic
 
 LANES = 8
 PAIR = 2 * LANES  # the stepper measures a state in pairs of blocks
+REALS = 2 * LANES  # a block of a real array is this many numbers
 # Where each lane's real factor is stored. In this order a CPU doubles them up as it loads them, with no shuffle.
 SPREAD_ORDER = (0, 2, 1, 3, 4, 6, 5, 7)
 RUN = 2**32 - 1  # in lane 1 of a gather's indices: the elements are consecutive
@@ -60,7 +61,14 @@ class _Emitter:
         return self.shuffle(x, [k ^ 1 for k in range(2 * LANES)])
 
     def arithmetic(self, name: str, x: Any, y: Any) -> Any:
-        return getattr(self.builder, name)(x, y, flags=["contract"])
+        return getattr(self.builder, name)(x, y)  # numba adds the flags of the function that it stands in
+
+    def builtin(self, name: str, *args: Any) -> Any:
+        """One of LLVM's own functions, on real numbers or on blocks."""
+        kind = args[0].type
+        name = f"llvm.{name}.{f'v{REALS}' * (kind == _VECTOR)}f64"
+        function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind] * len(args)), name)
+        return self.builder.call(function, args)
 
     def larger(self, x: Any, y: Any) -> Any:
         """The larger in each place; NaN wins."""
@@ -81,7 +89,10 @@ class _Emitter:
 
 
 def _primitive(result: Any) -> Callable[[Any], Any]:
-    """Make `emit(emitter, *values)` callable from kernels. Arrays reach it as pointers, and integers as 64 bits."""
+    """Make `emit(emitter, *values)` callable from kernels. Arrays reach it as pointers, and integers as 64 bits.
+
+    With a `result` of None, it returns the type of its first argument.
+    """
 
     def decorate(emit: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -96,7 +107,7 @@ def _primitive(result: Any) -> Callable[[Any], Any]:
             return emit(_Emitter(context, builder, kinds), *values) or context.get_dummy_value()
 
         def typer(typing: Any, *args: Any) -> Any:
-            return result(types.StarArgTuple.from_types(args)), generate
+            return (result or args[0])(types.StarArgTuple.from_types(args)), generate
 
         typer.__name__ = emit.__name__
         return intrinsic(typer)
@@ -193,10 +204,16 @@ def largest(emit: _Emitter, x: Any) -> Any:
     return emit.fold(x, emit.larger)
 
 
-@_primitive(types.float64)
+@_primitive(BLOCK)
+def magnitude(emit: _Emitter, x: Any) -> Any:
+    """The modulus of each part."""
+    return emit.builtin("fabs", x)
+
+
+@_primitive(None)
 def fma(emit: _Emitter, a: Any, b: Any, c: Any) -> Any:
-    """a × b + c for real numbers, rounded once."""
-    return emit.builder.fma(a, b, c)
+    """a × b + c, rounded once, for real numbers or part by part."""
+    return emit.builtin("fma", a, b, c)
 
 
 @_primitive(types.none)

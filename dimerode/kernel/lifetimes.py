@@ -1,186 +1,196 @@
 """Integrals to infinite time: X = ∫ρ dt solves LX = −ρ(0), where L is the generator of the master equation.
 
-A rate of 1e-8 beside couplings of 1 costs any solver in doubles eight digits. Iterative refinement wins them back,
-provided the residual is summed in twice the precision, from rates that have not been rounded together.
+Small networks are solved 16 members at a time, in the lanes of blocks of real numbers. Each lane has its own pivots
+and its own number of refinements, so no member's result depends on its neighbours.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.kernel.block import fma
-from dimerode.kernel.options import Entry, exact, inline, jit
+from dimerode.kernel.block import REALS, fill, largest, load, magnitude, short_loop, store
+from dimerode.kernel.options import Entry, inline, jit
+from dimerode.kernel.residual import Generator, find_residual
 
 REFINEMENTS = 8
 CONVERGED = 1e-13
 
 
-class Generator(NamedTuple):
-    """Lρ = Aρ + ρA† + Σ rate × ρ[source, source] |target⟩⟨target|, with A = −iH as entries that may repeat."""
-
-    row: np.ndarray
-    col: np.ndarray
-    a: np.ndarray  # (members, entries)
-    source: np.ndarray
-    target: np.ndarray
-    rate: np.ndarray  # (members, hops)
-
-
-@exact
-def _add_product(sums: np.ndarray, part: int, i: int, j: int, a: float, b: float) -> None:
-    """sums[part] += a × b, with what rounding drops gathered in sums[part + 1] (Ogita, Rump and Oishi's Dot2)."""
-    product, before = a * b, sums[part, i, j]
-    after = before + product
-    taken = after - before
-    sums[part, i, j] = after
-    sums[part + 1, i, j] += (before - (after - taken)) + (product - taken) + fma(a, b, -product)
-
-
-@jit
-def _residual(
-    g: Generator, member: int, shift: float, x: np.ndarray, b: np.ndarray, sums: np.ndarray, out: np.ndarray
-) -> None:
-    """out = b + (L − shift) x, for Hermitian x and b. `sums` (4, N, N) holds Ax: two real parts, two imaginary."""
-    n = len(x)
-    for i in range(n):
-        for j in range(n):
-            sums[0, i, j], sums[1, i, j], sums[2, i, j], sums[3, i, j] = b[i, j].real / 2, 0.0, b[i, j].imag / 2, 0.0
-            if shift:
-                _add_product(sums, 0, i, j, -shift / 2, x[i, j].real)
-                _add_product(sums, 2, i, j, -shift / 2, x[i, j].imag)
-    for entry in range(len(g.row)):
-        i, source, a = g.row[entry], x[g.col[entry]], g.a[member, entry]
-        if a.real:
-            for j in range(n):
-                _add_product(sums, 0, i, j, a.real, source[j].real)
-                _add_product(sums, 2, i, j, a.real, source[j].imag)
-        if a.imag:
-            for j in range(n):
-                _add_product(sums, 0, i, j, -a.imag, source[j].imag)
-                _add_product(sums, 2, i, j, a.imag, source[j].real)
-    for hop in range(len(g.source)):
-        _add_product(
-            sums, 0, g.target[hop], g.target[hop], g.rate[member, hop] / 2, x[g.source[hop], g.source[hop]].real
-        )
-    for i in range(n):
-        for j in range(n):
-            real = (sums[0, i, j] + sums[0, j, i]) + (sums[1, i, j] + sums[1, j, i])
-            out[i, j] = complex(real, (sums[2, i, j] - sums[2, j, i]) + (sums[3, i, j] - sums[3, j, i]))
-
-
-@Entry
-def residual(
-    g: Generator, member: int, shift: float, x: np.ndarray, b: np.ndarray, sums: np.ndarray, out: np.ndarray
-) -> None:
-    """out = b + (L − shift) x, as if summed in twice the precision."""
-    _residual(g, member, shift, x, b, sums, out)
-
-
 class Workspace(NamedTuple):
-    """Room for one small member. The real matrix acts on Re ρ + Im ρ, which holds all of a Hermitian ρ."""
+    """Room for one group. The real matrix acts on Re ρ + Im ρ, which holds all of a Hermitian ρ."""
 
-    lu: np.ndarray  # (N², N²) the transpose of −L, then its factors
-    pivot: np.ndarray  # (N²,)
-    vector: np.ndarray  # (N²,)
-    sums: np.ndarray  # (4, N, N)
-    misfit: np.ndarray  # (N, N)
-    identity: np.ndarray  # (N, N)
-    lifetimes: np.ndarray  # (N, N)
+    lu: np.ndarray  # (N², N², lanes) the columns of −L, then of its factors
+    order: np.ndarray  # (N², lanes) the row of −L that each row of the factors came from
+    vectors: np.ndarray  # (2, N², lanes)
+    matrices: np.ndarray  # 7 of those in `residual`: the identity, ρ(0), two solutions, the residual and its sums
+    sizes: np.ndarray  # (2, lanes)
+    unsettled: np.ndarray  # (lanes,) 1 while a lane is being refined, and then 0
+
+
+class Limits(NamedTuple):
+    """ρ(t) → its mean over infinite time, plus a part whose integrals converge. Each array has a row per member."""
+
+    stays: np.ndarray  # (member, site) the diagonal of that mean
+    dwell: np.ndarray  # (member, site) ∫ p dt of the rest
+    moment: np.ndarray  # (member, site) ∫ t p dt of the rest
+    coherence: np.ndarray  # (member, dimer) ∫ ρ_ij dt; NaN where the current never dies away
 
 
 @inline
-def _subtract(y: np.ndarray, factor: float, x: np.ndarray) -> None:
-    for k in range(len(y)):
-        y[k] -= factor * x[k]
+def _clear(array: np.ndarray) -> None:
+    for k in range(array.size // REALS):
+        store(array, k, fill(0.0))
 
 
 @jit
-def _factorise(g: Generator, member: int, n: int, work: Workspace) -> float:
-    """Build −L and factorise it with partial pivoting. Returns its largest entry."""
-    lu, size, largest = work.lu, n * n, 0.0
-    for i in range(size):
-        for j in range(size):
-            lu[i, j] = 0.0
+def _build(g: Generator, group: int, n: int, work: Workspace) -> None:
+    """Write −L, and in work.sizes[0] the sum of the moduli of A's entries."""
+    lu, size = work.lu, fill(0.0)
+    _clear(lu)
     for entry in range(len(g.row)):
-        i, k, a = g.row[entry], g.col[entry], g.a[member, entry]
-        largest = max(largest, abs(a.real) + abs(a.imag))
+        i, k, a = g.row[entry], g.col[entry], load(g.a[entry], group)
+        size += magnitude(a)
         for j in range(n):
-            lu[k * n + j, i * n + j] -= a.real
-            lu[j * n + k, i * n + j] -= a.imag
-            lu[j * n + k, j * n + i] -= a.real
-            lu[k * n + j, j * n + i] += a.imag
+            short_loop()
+            left, right = lu[k * n + j], lu[j * n + k]
+            if g.imaginary[entry]:
+                store(right, i * n + j, load(right, i * n + j) - a)
+                store(left, j * n + i, load(left, j * n + i) + a)
+            else:
+                store(left, i * n + j, load(left, i * n + j) - a)
+                store(right, j * n + i, load(right, j * n + i) - a)
     for hop in range(len(g.source)):
-        lu[g.source[hop] * (n + 1), g.target[hop] * (n + 1)] -= g.rate[member, hop]
+        column, row = lu[g.source[hop] * (n + 1)], g.target[hop] * (n + 1)
+        store(column, row, load(column, row) - load(g.rate[hop], group))
+    store(work.sizes, 0, size)
+
+
+@inline
+def _subtract(v: np.ndarray, k: int, column: np.ndarray, first: int, last: int) -> None:
+    """v[first…last] −= v[k] × column[first…last]."""
+    factor = load(v, k)
+    if largest(magnitude(factor)) != 0:
+        for i in range(first, last):
+            short_loop()
+            store(v, i, load(v, i) - factor * load(column, i))
+
+
+@jit
+def _factorise(lu: np.ndarray, order: np.ndarray) -> None:
+    """LU with partial pivoting, a column at a time. The diagonal holds the inverses of the pivots."""
+    size = len(lu)
     for k in range(size):
-        column, best = lu[k], k
+        for lane in range(REALS):
+            order[k, lane] = k
+    for k in range(size):
+        column = lu[k]
+        for j in range(k):
+            _subtract(column, j, lu[j], j + 1, size)
+        for lane in range(REALS):
+            best, greatest = k, abs(column[k, lane])
+            for i in range(k + 1, size):
+                if abs(column[np.uint64(i), lane]) > greatest:
+                    best, greatest = i, abs(column[np.uint64(i), lane])
+            if best != k:
+                order[k, lane], order[best, lane] = order[best, lane], order[k, lane]
+                for j in range(size):
+                    lu[j, k, lane], lu[j, best, lane] = lu[j, best, lane], lu[j, k, lane]
+        inverse = 1.0 / load(column, k)
+        store(column, k, inverse)
         for i in range(k + 1, size):
-            best = i if abs(column[i]) > abs(column[best]) else best
-        work.pivot[k] = best
-        column[k], column[best] = column[best], column[k]
-        column[k] = 1 / column[k]
-        for i in range(k + 1, size):
-            column[i] *= column[k]
-        for j in range(k + 1, size):
-            factor = lu[j, best]
-            lu[j, best] = lu[j, k]
-            lu[j, k] = factor
-            if factor:
-                _subtract(lu[j, k + 1 :], factor, column[k + 1 :])
-    return largest
+            store(column, i, inverse * load(column, i))
 
 
 @jit
-def _correct(work: Workspace, b: np.ndarray, x: np.ndarray) -> float:
-    """x += (−L)⁻¹ b. Returns the size of the change, relative to that of x."""
-    n, v, lu = len(x), work.vector, work.lu
-    for i in range(n):
-        for j in range(n):
-            v[i * n + j] = b[i, j].real + b[i, j].imag
+def _correct(work: Workspace, b: np.ndarray, x: np.ndarray) -> None:
+    """x += (−L)⁻¹ b in the unsettled lanes. Sets work.sizes to the size of the change, and that of x."""
+    n, lu, folded, v = x.shape[1], work.lu, work.vectors[0], work.vectors[1]
     for k in range(n * n):
-        v[k], v[work.pivot[k]] = v[work.pivot[k]], v[k]
-        _subtract(v[k + 1 :], v[k], lu[k, k + 1 :])
+        store(folded, k, load(b[0], k) + load(b[1], k))
+    for k in range(n * n):
+        for lane in range(REALS):
+            v[k, lane] = folded[np.uint64(work.order[k, lane]), lane]
+    for k in range(n * n):
+        _subtract(v, k, lu[k], k + 1, n * n)
     for k in range(n * n - 1, -1, -1):
-        v[k] *= lu[k, k]
-        _subtract(v[:k], v[k], lu[k, :k])
-    change = size = 0.0
+        store(v, k, load(v, k) * load(lu[k], k))
+        _subtract(v, k, lu[k], 0, k)
+    half, change, size = 0.5 * load(work.unsettled, 0), fill(0.0), fill(0.0)
     for i in range(n):
         for j in range(n):
-            x[i, j] += complex((v[i * n + j] + v[j * n + i]) / 2, (v[i * n + j] - v[j * n + i]) / 2)
-            change, size = change + abs(v[i * n + j]), size + abs(x[i, j].real)
-    return change / size
+            k, here, mirror = i * n + j, load(v, i * n + j), load(v, j * n + i)
+            store(x[0], k, load(x[0], k) + half * (here + mirror))
+            store(x[1], k, load(x[1], k) + half * (here - mirror))
+            change, size = change + magnitude(here), size + magnitude(load(x[0], k))
+    store(work.sizes, 0, change)
+    store(work.sizes, 1, size)
 
 
 @jit
-def _refine(g: Generator, member: int, work: Workspace, b: np.ndarray, x: np.ndarray) -> bool:
+def _solve(work: Workspace, b: np.ndarray, x: np.ndarray) -> None:
+    _clear(x)
+    store(work.unsettled, 0, fill(1.0))
+    _correct(work, b, x)
+
+
+@jit
+def _refine(g: Generator, first: int, work: Workspace, b: np.ndarray, x: np.ndarray, solved: np.ndarray) -> None:
+    """Refine the unsettled lanes that may still be `solved`. One that does not settle is not."""
+    unsettled, misfit = work.unsettled, work.matrices[4]
+    for lane in range(REALS):
+        unsettled[lane] *= solved[lane]
     for _ in range(REFINEMENTS):
-        _residual(g, member, 0.0, x, b, work.sums, work.misfit)
-        if _correct(work, work.misfit, x) <= CONVERGED:
-            return True
-    return False
+        if largest(load(unsettled, 0)) == 0:
+            break
+        find_residual(g, first, 0.0, x, b, work.matrices[5:], misfit)
+        _correct(work, misfit, x)
+        for lane in range(REALS):
+            if work.sizes[0, lane] / work.sizes[1, lane] <= CONVERGED:
+                unsettled[lane] = 0
+    for lane in range(REALS):
+        solved[lane] &= not unsettled[lane]
 
 
 @Entry
 def solve_small(
-    g: Generator, rho: np.ndarray, slowest: np.ndarray, work: Workspace, x: np.ndarray, solved: np.ndarray
+    g: Generator,
+    pairs: np.ndarray,
+    slowest: np.ndarray,
+    moments: bool,
+    work: Workspace,
+    out: Limits,
+    solved: np.ndarray,
 ) -> None:
-    """For each member, x[member, 0] = ∫ρ dt and, if there is room for it, x[member, 1] = ∫tρ dt. x starts as zeros.
+    """Each member's integrals, weighted by t too if `moments`. The members fill whole groups.
 
     A member is `solved` only if all its modes decay, and faster than `slowest`. Since (−L)⁻¹ maps positive matrices
     to positive ones, what it makes of the identity bounds every lifetime.
     """
-    n, lifetimes = len(rho), work.lifetimes
-    for member in range(len(solved)):
-        largest, longest = _factorise(g, member, n, work), 0.0
+    identity, rho, integral, other = work.matrices[0], work.matrices[1], work.matrices[2], work.matrices[3]
+    n = rho.shape[1]
+    for first in range(0, len(solved), REALS):
+        good = solved[first:]
+        _build(g, first // REALS, n, work)
+        size, longest = load(work.sizes, 0), fill(0.0)
+        _factorise(work.lu, work.order)
+        _solve(work, identity, other)
         for i in range(n):
-            for j in range(n):
-                lifetimes[i, j] = 0
-        _correct(work, work.identity, lifetimes)
-        for i in range(n):
-            longest += abs(lifetimes[i, i].real)
-        good = longest * slowest[member] < 1
-        good = good and (longest * largest < 1e11 or _refine(g, member, work, work.identity, lifetimes))
-        for k in range(x.shape[1]):
-            b = x[member, 0] if k else rho
-            _correct(work, b, x[member, k])
-            good = good and _refine(g, member, work, b, x[member, k])
-        solved[member] = good
+            longest += magnitude(load(other, i * (n + 1)))
+        store(work.sizes, 0, longest * load(slowest, first // REALS))
+        store(work.sizes, 1, longest * size)
+        for lane in range(REALS):  # a bound that is far from the limits of doubles needs no refining
+            good[lane], work.unsettled[lane] = work.sizes[0, lane] < 1, not work.sizes[1, lane] < 1e11
+        _refine(g, first, work, identity, other, good)
+
+        _solve(work, rho, integral)
+        _refine(g, first, work, rho, integral, good)
+        if moments:
+            _solve(work, integral, other)
+            _refine(g, first, work, integral, other, good)
+        for lane in range(REALS):
+            for i in range(n):
+                out.dwell[first + lane, i] = integral[0, i, i, lane]
+                out.moment[first + lane, i] = other[0, i, i, lane] if moments else 0
+            for s in range(len(pairs)):
+                i, j = pairs[s, 0], pairs[s, 1]
+                out.coherence[first + lane, s] = complex(integral[0, i, j, lane], integral[1, i, j, lane])

@@ -1,29 +1,22 @@
 """A constant network followed for ever, by linear solves and with no end time."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from dimerode.decomposition.graph import Graph, drained_graph, hops, product_graph
-from dimerode.kernel.lifetimes import Generator, Workspace, solve_small
+from dimerode.kernel.block import REALS
+from dimerode.kernel.lifetimes import Limits, Workspace, solve_small
+from dimerode.kernel.residual import Generator
 from dimerode.model.errors import SolverError
 from dimerode.model.tables import Model, Table, stack
 from dimerode.solve.dark import THRESHOLD, Modes
+from dimerode.solve.packing import aligned
 from dimerode.solve.problem import Monitor
 from dimerode.solve.resolvent import Refined, Solver, reduced_solver, sparse_solver
 
 SMALL = 14  # up to this many sites, the whole generator is factorised, in the kernel
-
-
-class Limits(NamedTuple):
-    """ρ(t) → its mean over infinite time, plus a part whose integrals converge. Each array has a row per member."""
-
-    stays: np.ndarray  # (member, site) the diagonal of that mean
-    dwell: np.ndarray  # (member, site) ∫ p dt of the rest
-    moment: np.ndarray  # (member, site) ∫ t p dt of the rest
-    coherence: np.ndarray  # (member, dimer) ∫ ρ_ij dt; NaN where the current never dies away
 
 
 def within_reach(size: int, dimers: int, noisy: bool) -> bool:
@@ -41,25 +34,16 @@ def follow_for_ever(model: Model, rho: np.ndarray, tol: float, monitor: Monitor)
     energy = model.energy.constant
     centred = energy - (energy.max(axis=1, keepdims=True) + energy.min(axis=1, keepdims=True)) / 2
     model = model._replace(energy=Table(centred))
-    generator, scale = _generator(model), np.broadcast_to(_scale(model), members)
+    in_lanes = n <= SMALL and model.hermitian
+    rows = -(-members // REALS) * REALS if in_lanes else members  # the last member fills the spare lanes
+    generator, scale = _generator(model, rows), _by_member([_scale(model)[:, None]], rows)[0]
+    stays, dwell, moment = np.zeros((3, rows, n))
+    limits, solved = Limits(stays, dwell, moment, np.zeros((rows, i.size), complex)), np.zeros(rows, bool)
+    if in_lanes:
+        moments = not model.trap.vanishes()
+        solve_small(generator, model.places.pairs, THRESHOLD * scale, moments, _workspace(rho), limits, solved)
 
-    x, solved = (
-        np.zeros((members if n <= SMALL else 0, 1 + (not model.trap.vanishes()), n, n), complex),
-        np.zeros(members, bool),
-    )
-    if n <= SMALL and model.hermitian:
-        squares = [np.empty((n, n), complex), np.eye(n, dtype=complex), np.empty((n, n), complex)]
-        work = Workspace(
-            np.empty((n * n, n * n)), np.empty(n * n, np.int64), np.empty(n * n), np.empty((4, n, n)), *squares
-        )
-        solve_small(generator, rho, THRESHOLD * scale, work, x, solved)
-    if n <= SMALL:
-        diagonals = x.diagonal(axis1=2, axis2=3).real
-        limits = Limits(np.zeros((members, n)), diagonals[:, 0].copy(), diagonals[:, -1].copy(), x[:, 0, i, j])
-    else:
-        limits = Limits(*[np.zeros((members, n)) for _ in range(3)] + [np.zeros((members, i.size), complex)])
-
-    for member in np.flatnonzero(~solved).tolist():
+    for member in np.flatnonzero(~solved[:members]).tolist():
         monitor.window = (member / members, 0)
         case = _Member(model, generator, member, float(scale[member]), monitor.poll)
         mean, integral, moment, endless = case.solve(rho)
@@ -74,20 +58,38 @@ def follow_for_ever(model: Model, rho: np.ndarray, tol: float, monitor: Monitor)
                 f"by about {THRESHOLD:g} of the size of H, and doubles cannot tell such slow modes from dark states. "
                 "Add a small decay, or ask for a finite time with until="
             )
-    return limits
+    return Limits(*(array[:members] for array in limits))
 
 
-def _generator(model: Model) -> Generator:
-    members, sites = model.members.size, np.arange(model.size)
-    (i, j), (source, target, rate) = model.places.pairs.T, hops(model)
-    drains = [table.times(-0.5j) for table in (model.decay, model.trap, rate)]
-    h = stack([model.energy, model.forward, model.backward, *drains]).constant
-    row, col = (np.concatenate([sites, *ends, sites, sites, source]) for ends in ((i, j), (j, i)))
-    used, hopping = h.any(axis=0), rate.constant.any(axis=0)
-    a, rates = (
-        np.broadcast_to(part, (members, part.shape[1])).copy() for part in (-1j * h[:, used], rate.constant[:, hopping])
-    )
-    return Generator(row[used], col[used], a, source[hopping], target[hopping], rates)
+def _workspace(rho: np.ndarray) -> Workspace:
+    n = len(rho)
+    matrices, small = aligned(7, 2, n, n, REALS, dtype=float), aligned(3, REALS, dtype=float)
+    matrices[0, 0], matrices[1] = np.eye(n)[..., None], np.array([rho.real, rho.imag])[..., None]
+    lu = aligned(n * n + 2, n * n, REALS, dtype=float, zeros=False)
+    return Workspace(lu[2:], np.empty((n * n, REALS), np.int32), lu[:2], matrices, small[:2], small[2])
+
+
+def _by_member(parts: list[np.ndarray], rows: int) -> np.ndarray:
+    """Arrays (members or 1, entries) as one array (all the entries, rows)."""
+    joined, first = np.empty((sum(part.shape[1] for part in parts), rows)), 0
+    for part in parts:
+        own, first = joined[first : first + part.shape[1]], first + part.shape[1]
+        own[:, : len(part)], own[:, len(part) :] = part.T, part[-1:].T
+    return joined
+
+
+def _generator(model: Model, rows: int) -> Generator:
+    sites, (i, j), (source, target, rate) = np.arange(model.size), model.places.pairs.T, hops(model)
+    h = [(sites, sites, model.energy.constant), (i, j, model.forward.constant), (j, i, model.backward.constant)]
+    drains = [(sites, model.decay.constant), (sites, model.trap.constant), (source, rate.constant)]
+    parts = [(row, col, 1, -values.real) for row, col, values in h]
+    parts += [(row, col, 0, values.imag) for row, col, values in h if values.dtype == complex]
+    parts += [(where, where, 0, -0.5 * values) for where, values in drains]
+    row, col = (np.concatenate([part[end] for part in parts]) for end in (0, 1))
+    imaginary = np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
+    a, rates = _by_member([part[3] for part in parts], rows), _by_member([rate.constant], rows)
+    used, hopping = a.any(axis=1), rates.any(axis=1)
+    return Generator(row[used], col[used], imaginary[used], a[used], source[hopping], target[hopping], rates[hopping])
 
 
 def _scale(model: Model) -> np.ndarray:
@@ -111,7 +113,7 @@ class _Member:
         )
         self.h = drained_graph(self.model).dense()[0].astype(complex)
         self.hops = np.zeros((model.size, model.size))
-        np.add.at(self.hops, (generator.target, generator.source), generator.rate[member])
+        np.add.at(self.hops, (generator.target, generator.source), generator.rate[:, member])
         self.doubt = 0.0
 
     def solve(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -139,7 +141,7 @@ class _Member:
             def bright(x: np.ndarray) -> np.ndarray:
                 return x - modes.on_sites(modes.within(x))
 
-            mean, integral, moment = self._by_resolvent(lambda b: bright(shifted(bright(b))), rho)
+            mean, integral, moment = self._by_resolvent(lambda b: bright(shifted(bright(b))), bright(rho))
             mean = mean + modes.mean(dark)
 
         endless = self._carries_current(mean, population)

@@ -6,7 +6,8 @@ from functools import reduce
 import numpy as np
 from scipy import linalg, sparse
 
-from dimerode.kernel.lifetimes import Generator, residual
+from dimerode.kernel.block import REALS
+from dimerode.kernel.residual import Generator, residual
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -76,13 +77,16 @@ class Refined:
         self.doubt = 0.0
 
     def __call__(self, b: np.ndarray) -> np.ndarray:
-        b = np.ascontiguousarray(hermitian_part(b), complex)
-        x, before, change = np.ascontiguousarray(hermitian_part(self.solver(b))), 1.0, 1.0
-        sums, misfit = np.empty((4, *b.shape)), np.empty_like(b)
+        b, n = hermitian_part(b).astype(complex), len(b)
+        x, before, change = hermitian_part(self.solver(b)), 1.0, 1.0
+        work = np.zeros((5, 2, n, -(-n // REALS) * REALS, 1))
+        given, found, misfit = work[:3, :, :, :n, 0]
+        given[:] = b.real, b.imag
         while change > 1e-13 and change * change > 1e-18 * before and x.any():  # the next change, if it falls as fast
             self.poll()
-            residual(self.generator, self.member, self.shift, x, b, sums, misfit)
-            step = hermitian_part(self.solver(misfit))
+            found[:] = x.real, x.imag
+            residual(self.generator, self.member, self.shift, work[1], work[0], work[3:], work[2])
+            step = hermitian_part(self.solver(misfit[0] + 1j * misfit[1]))
             before, change = change, float(np.abs(step).max() / np.abs(x).max())
             if not change < before / 2:
                 self.doubt = max(self.doubt, change if np.isfinite(change) else 1.0)
