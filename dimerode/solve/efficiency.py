@@ -65,7 +65,7 @@ def efficiency(
         (∫ p dt) and `share` (of the dwell) over `site`; and `transferred` (∫ current dt) over `dimer`.
     """
     form = form_of(network)
-    until = math.inf if isinstance(until, float) and until == math.inf else real_number(until, "until")
+    until = math.inf if isinstance(until, float | np.floating) and until == math.inf else real_number(until, "until")
     if until <= 0:
         raise ModelError(f"until is {until:g}; it must be a time after 0, or be left out to follow the state for ever")
     sweep = Sweep(form, params, ensemble)
@@ -125,7 +125,7 @@ class _Efficiency(Job):
 
     def least_batch(self) -> int:
         if self.direct and self.form.size <= SMALL:  # such a member takes microseconds
-            return max(8, 500_000 // (self.form.size**4 + 40))
+            return max(8, 1_500_000 // (self.form.size**4 + 40))
         return super().least_batch()
 
     def fill(self, model: Model, out: Arrays, monitor: Monitor) -> None:
@@ -169,8 +169,24 @@ class _Efficiency(Job):
         )
         if self.until < math.inf:
             frames = propagation(problem, 1, monitor, may_double=True).advance(np.array([self.until]))
-            return self._read(problem, frames, self.until)
+            found = self._read(problem, frames, self.until)
+            if self.density:
+                self._doubt_the_time(problem, found, monitor)
+            return found
         return self._until_empty(problem, monitor)
+
+    def _doubt_the_time(self, problem: Problem, found: _Integrals, monitor: Monitor) -> None:
+        """Rounding leaks what stays in a density matrix into the traps, and `transfer_time` weights that by t."""
+        trapped, span = found.trapped.sum(axis=1), min(self.until, 1e100)
+        error = 1e-16 * find_spectrum(problem).width * span**2 * found.left.sum(axis=1)
+        doubtful = (error > self.tol * np.maximum(trapped, found.moment)) & (
+            trapped > THRESHOLD * self.state.population()
+        )
+        if doubtful.any():
+            monitor.warnings.append(
+                f"transfer_time is uncertain{problem.model.members.describe(int(doubtful.argmax()))}: population stays "
+                "on the network for so long that its rounding counts as late arrivals. Leave until= out, or shorten it"
+            )
 
     def _read(self, problem: Problem, frames: Frames, end: float) -> _Integrals:
         n, snapshot = problem.model.size, Snapshot(problem.model, frames, np.array([end]), self.density, problem.watch)

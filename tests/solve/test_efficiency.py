@@ -1,6 +1,7 @@
 """dm.efficiency, against closed forms, a dense Liouvillian and long runs."""
 
 import warnings
+from itertools import product
 
 import networkx as nx
 import numpy as np
@@ -253,3 +254,36 @@ def test_a_run_that_never_settles_points_to_until(network, monkeypatch):
 def test_until_must_be_a_later_time(until):
     with refused("until"):
         dm.efficiency(DIMER, 0, until=until)
+
+
+def test_infinity_may_be_of_any_real_type():
+    assert dm.efficiency(DIMER.replace(trap=1), 0, until=np.float32("inf")).attrs["series"] == "linear solve"
+
+
+@pytest.mark.parametrize("until", [1e2, 1e3, 1e5, 1e7, 1e9])
+def test_a_late_transfer_time_beside_a_dephased_dark_state_is_right_or_warns(until):
+    network = dm.Network(nx.path_graph(3), trap={1: 2}, dephasing={1: 1})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        late = dm.efficiency(network, 0, until=until)
+    assert ["transfer_time is uncertain" in str(warning.message) for warning in caught] == [True] * (until > 1e4)
+    if not caught:
+        close_in_size(late.transfer_time, dm.efficiency(network, 0).transfer_time.values)
+
+
+@pytest.mark.parametrize("graph", [nx.path_graph(3), nx.path_graph(5), nx.star_graph(3), nx.complete_graph(4)])
+def test_a_state_that_one_dephased_site_cannot_reach_brings_no_doubt(graph):
+    centre = nx.center(graph)[0]
+    network, start = dm.Network(graph, dephasing={centre: 1}), int(centre == 0)
+    mean = dm.simulate(network, start, np.linspace(1e3, 1e3 + 2 * np.pi, 9)[:-1]).population.mean("time")
+    close(dm.efficiency(network, start).share, mean, 1e-6)
+
+
+def test_a_member_in_lanes_has_the_bits_that_it_has_alone():
+    """Among them are dark ones, which no lane can solve, and ones that need very different pivots and refinements."""
+    network = dm.Network({(0, 1): "1j", (1, 2): "J", (0, 2): 0.3}, dephasing="gamma", trap={2: "kappa"})
+    params = {"J": [0, 1e-3, 7], "gamma": [0, 1e-2, 1e6], "kappa": [0, 1e-8, 1, 1e5]}
+    together = dm.efficiency(network, 0, params=params)
+    for member in map(dict, product(*([(name, value) for value in values] for name, values in params.items()))):
+        alone = dm.efficiency(network, 0, params=member)
+        for name in ("dwell", "transfer_time", "transferred"):
+            np.testing.assert_array_equal(together[name].sel(member), alone[name])
