@@ -73,6 +73,12 @@ def edge_candidate(table: Table, wanted: Wanted) -> Candidate:
     else:
         odd = verdict.fault or repeated or not values.all() or (width == 2 and any(i == j for i, j in pairs))
         evidence = Evidence.WEAK if odd else Evidence.OPEN if doubt else _evidence(list(known), rows)
+    unlinked = width == 2 and len(known) == 2 * len(rows) > 2 and all(row.values[1] is not None for row in rows)
+    if unlinked and evidence == Evidence.WEAK and wanted.layout is None:
+        fault = fault or (
+            f"{table.at(rows[0])}: no two lines share a site, so this may be a value for each site, and no network. "
+            'Pass layout="edges" if each line is a pair of sites'
+        )
     description = f"a list of {len(rows)} line{'s' * (len(rows) > 1)} of {'i j value' if width == 3 else 'i j'}"
     warning = ". ".join(filter(None, [repeated, verdict.warning]))
     return Candidate("edges", description, evidence, entries, None, fault or verdict.fault, warning)

@@ -265,3 +265,10 @@ UPPER, LOWER = "1.5 2.5 3.5\n4.5 5.5\n6.5", "1.5\n2.5 3.5\n4.5 5.5 6.5"
 def test_a_triangle_that_is_seen_to_lack_its_diagonal_is_refused(text):
     with pytest.raises(dm.ModelError, match="lacks its diagonal"):
         read(text)
+
+
+@pytest.mark.parametrize("text", ["site,energy\n1,12410\n2,12530\n3,12210", "A 410\nB 530\nC 210"])
+def test_a_value_for_each_site_is_not_taken_for_a_list(text):
+    with pytest.raises(dm.ModelError, match="a value for each site"):
+        read(text)
+    assert len(read(text, "edges").dimers) == 3
