@@ -59,6 +59,8 @@ def read_state(initial: Any, labels: Labels) -> State:
 
 def _read(initial: Any, labels: Labels) -> State:
     size = len(labels)
+    if isinstance(initial, int | str):
+        return State(np.eye(1, size, labels.index(initial, "initial"), complex), False)
     if isinstance(initial, Mixture):
         sites, p = labels.indices(initial.probabilities, "initial"), np.array([*initial.probabilities.values()])
         sites, p = sites[p > 0], p[p > 0]

@@ -47,7 +47,9 @@ class Stepping:
         self.clock = self.direction * problem.start  # the kernel's time, which always runs forwards
         self.lanes = LANES if uses_lanes(problem) else 1
         self.groups = -(-states // self.lanes)
-        self.slots = np.minimum(np.arange(self.groups * self.lanes), states - 1).reshape(self.groups, self.lanes)
+        self.slots = np.arange(self.groups * self.lanes).reshape(self.groups, self.lanes)
+        if states % self.lanes:  # the last state fills the spare lanes
+            self.slots[-1, states % self.lanes :] = states - 1
         self.who = problem.who[self.slots]
 
         self.packed = self._pack()
