@@ -164,9 +164,9 @@ def machine() -> Iterator[str]:
     moved = call().attrs["stages"] * 900_000 * (5 * 12 + 3 * 16) / seconds([call], 0)[0]
     yield f"| Filled lattice of 900,000 sites | {moved / 1e9:.1f} GB/s | {moved / bandwidth:.0%} |"
 
-    # A member's stage has 60 entries, and at each of 16 sites a convolution of about 9 terms: 4 flops for each.
+    # A member's stage has 60 entries, and at each of 16 sites a convolution of about 8 terms: 4 flops for each.
     call = w.driven_chain(w.AMPLITUDES, w.FREQUENCIES)
-    flops = call().attrs["stages"] * 8 * (60 + 16 * 9) * 4 / seconds([call], 1)[0]
+    flops = call().attrs["stages"] * 8 * (60 + 16 * 8) * 4 / seconds([call], 1)[0]
     yield f"| sweep | {flops / 1e9:.1f} Gflop/s | {flops / peak:.0%} |"
 
 
