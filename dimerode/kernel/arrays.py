@@ -62,7 +62,7 @@ class Shape(NamedTuple):
     chunk: int  # the pairs that the stage takes at a time
     slot: int  # the pairs from one term to the next
     first_tap: np.ndarray  # (chunks + 1,)
-    taps: np.ndarray  # (taps, 4) the channel; how many pairs on the product lies; the first pair, and the one after
+    taps: np.ndarray  # (taps, 4) its channel; how many pairs on it lies; its first pair, and the one after its last
     lowest: np.ndarray  # a stage spreads the elements a…b to lowest[a]…highest[b]; empty if it always covers all
     highest: np.ndarray
 
@@ -74,14 +74,30 @@ class Selection(NamedTuple):
     before: np.ndarray  # (all pairs + 1,) how many selected pairs come before each
 
 
+class Readout(NamedTuple):
+    """The result, where entry k of a state is phase × factor[k] × its element[k] in `Outputs.values`."""
+
+    element: np.ndarray
+    factor: np.ndarray
+    phase: np.ndarray  # (states or 1, times)
+    mass: np.ndarray  # a trajectory is scaled until Σ mass |y|² is `population`; empty for other states
+    population: float
+    amplitudes: np.ndarray  # (states, times, entries)
+    populations: np.ndarray  # their squared moduli; one of the two is empty
+
+
 class Outputs(NamedTuple):
-    """The selected part of the state at each of `times`, and the tallies so far. `values` starts as zeros."""
+    """The selected part of the state at each of `times`, and the tallies so far.
+
+    If the stages skip some pairs, `values` starts as zeros.
+    """
 
     times: np.ndarray
     first: int  # the earlier ones are done
     selection: Selection
-    values: np.ndarray  # (groups, times, elements)
+    values: np.ndarray  # (groups or 1, times, elements)
     totals: np.ndarray  # (groups, times, tallies)
+    readout: Readout
 
 
 class Tallies(NamedTuple):

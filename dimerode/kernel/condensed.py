@@ -24,7 +24,7 @@ from dimerode.kernel.options import inline
 class Condensed(NamedTuple):
     """H as a sparse matrix of blocks. A drive's entries read drive × c, which the stepper puts after c.
 
-    Block b's entries of Re H begin at start[2b], and those of Im H at start[2b + 1], so a real H costs half.
+    Block b's real entries begin at start[2b]. Its complex ones begin at start[2b + 1], and take two places each.
     """
 
     start: np.ndarray
@@ -35,17 +35,22 @@ class Condensed(NamedTuple):
 
 @inline
 def _rows(h: Condensed, weight: np.ndarray, c: np.ndarray, dc: np.ndarray, dt: float, blocks: Any, alike: bool) -> Any:
+    """The stage on some blocks. Weights that are `alike` in all the lanes need one load, and no shuffle."""
     squares, turn = fill(0.0), conj(fill(dt))
     for b in blocks:
-        real, imag, end = h.start[np.uint64(2 * b)], h.start[np.uint64(2 * b + 1)], h.start[np.uint64(2 * b + 2)]
+        begin, middle, end = h.start[np.uint64(2 * b)], h.start[np.uint64(2 * b + 1)], h.start[np.uint64(2 * b + 2)]
         row = fill(0.0)
-        for k in range(real, imag):
+        for k in range(begin, middle):
             short_loop()
             row += (fill(weight[k, 0]) if alike else spread(weight, k)) * gather(c, h.source, k)
+        if end > middle:
+            imag = fill(0.0)
+            for k in range(middle, end, 2):
+                short_loop()
+                read = gather(c, h.source, k)
+                row, imag = row + spread(weight, k) * read, imag + spread(weight, k + 1) * read
+            row = row - minus_i(imag)  # (Re H) c + i (Im H) c
         row = turn * swap(row)  # −i dt × row
-        for k in range(imag, end):
-            short_loop()
-            row += dt * spread(weight, k) * gather(c, h.source, k)
         store(dc, b, row)
         squares += row * row
     return squares
@@ -81,13 +86,16 @@ def density_stage(h: Density, group: int, rho: np.ndarray, drho: np.ndarray, dt:
     weight, size = h.weight[row_of(h.weight, group)], len(h.start) // 2
     for strip in range(size // LANES):
         for i in range(size):
-            row = fill(0.0)
-            for k in range(h.start[2 * i], h.start[2 * i + 1]):
-                row += weight[k] * load(rho, h.source[k] + strip * size)
-            row = minus_i(row)
-            for k in range(h.start[2 * i + 1], h.start[2 * i + 2]):
-                row += weight[k] * load(rho, h.source[k] + strip * size)
-            store(h.half, strip * size + i, row)
+            real = imag = fill(0.0)
+            begin, middle, end = h.start[np.uint64(2 * i)], h.start[np.uint64(2 * i + 1)], h.start[np.uint64(2 * i + 2)]
+            for k in range(begin, middle):
+                short_loop()
+                real += weight[k] * load(rho, h.source[k] + strip * size)
+            for k in range(middle, end, 2):
+                short_loop()
+                read = load(rho, h.source[k] + strip * size)
+                real, imag = real + weight[k] * read, imag + weight[k + 1] * read
+            store(h.half, strip * size + i, minus_i(real) + imag)
 
     rate = h.hop_rate[row_of(h.hop_rate, group)]
     for k in range(len(rate)):

@@ -1,8 +1,8 @@
-"""The loops that prepare a run and unpack its outputs, which would be slow in NumPy."""
+"""The loops that prepare a run, which would be slow in NumPy."""
 
 import numpy as np
 
-from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER, fill, load, total
+from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER, short_loop
 from dimerode.kernel.options import Entry, inline
 
 
@@ -45,13 +45,14 @@ def breadth_first(
 
 
 @inline
-def _in_use(weight: np.ndarray, k: int) -> tuple[bool, bool]:
-    """Whether entry k has a real part in any member, and whether it has an imaginary one."""
+def _slots(weight: np.ndarray, k: int) -> int:
+    """The room that entry k takes: 2 if it has an imaginary part in any member, and else 1, or 0 if it is zero."""
     real = imag = False
     for member in range(len(weight)):
+        short_loop()
         real |= weight[member, k].real != 0
         imag |= weight[member, k].imag != 0
-    return real, imag
+    return 2 if imag else 1 if real else 0
 
 
 @Entry
@@ -65,26 +66,31 @@ def place_entries(
     source: np.ndarray,
     packed: np.ndarray,
 ) -> None:
-    """Stack the entries (row, col, weight[member]) of a sparse matrix on their rows, real and imaginary parts apart.
+    """Stack the entries (row, col, weight[member]) of a sparse matrix on their rows, real and complex ones apart.
 
-    A block is depth.shape[2] rows side by side, and `depth` (block, part, row) counts what each row has so far. With
+    A block is depth.shape[2] rows side by side, and `depth` (block, kind, row) counts what each row has so far. With
     an empty `start`, that is all. Otherwise source and packed (group, entry, lane) are filled, for the members
     `who` (group, lane).
     """
     width = depth.shape[2]
     shift = 3 if width == LANES else 0
     for k in range(len(row)):
-        block, lane = row[k] >> shift, row[k] & (width - 1)
-        for part, used in enumerate(_in_use(weight, k)):
-            if used:
-                if len(start):
-                    entry = start[2 * block + part] + depth[block, part, lane]
-                    source[entry, lane] = col[k]
-                    for group in range(len(who)):
-                        for member in range(who.shape[1]):
-                            value = weight[who[group, member] if len(weight) > 1 else 0, k]
-                            packed[group, entry, SPREAD_ORDER[lane + member]] = value.imag if part else value.real
-                depth[block, part, lane] += 1
+        slots = _slots(weight, k)
+        if not slots:
+            continue
+        block, kind, lane = np.uint32(row[k] >> shift), np.uint32(slots - 1), np.uint32(row[k] & (width - 1))
+        if len(start):
+            entry = np.uint32(start[np.uint32(2 * block + kind)] + depth[block, kind, lane])
+            source[entry, lane] = col[k]
+            for group in range(len(who)):
+                for member in range(who.shape[1]):
+                    short_loop()
+                    value = weight[np.uint64(who[group, member] if len(weight) > 1 else 0), k]
+                    at = np.uint32(SPREAD_ORDER[lane + member])
+                    packed[group, entry, at] = value.real
+                    if kind:
+                        packed[group, entry + 1, at] = value.imag
+        depth[block, kind, lane] += slots
 
 
 @Entry
@@ -170,51 +176,3 @@ def numerical_range(
                     box[member, 1] = min(box[member, 1], least + bound)
                 else:
                     box[member, 0] = max(box[member, 0], greatest - bound)
-
-
-@Entry
-def unpack(
-    values: np.ndarray, lanes: int, element: np.ndarray, factor: np.ndarray, phase: np.ndarray, out: np.ndarray
-) -> None:
-    """out[member, time, k] = phase[member, time] × factor[k] × that member's values[group, time, element[k]]."""
-    for member in range(out.shape[0]):
-        group, lane = member // lanes, member % lanes
-        for time in range(out.shape[1]):
-            source, target, turn = values[group, time, lane:], out[member, time], phase[member % len(phase), time]
-            for k in range(len(element)):
-                y, scale = source[np.uint64(element[k])], factor[k] * turn.real
-                target[k] = y * (factor[k] * turn) if turn.imag else complex(scale * y.real, scale * y.imag)
-
-
-@Entry
-def unpack_squares(
-    values: np.ndarray, mass: np.ndarray, element: np.ndarray, factor: np.ndarray, population: float, out: np.ndarray
-) -> None:
-    """out[state, time, k] = |factor[k] × values[state, time, element[k]]|², scaled to add up to `population` or 0.
-
-    Unscaled, they add up to Σ mass × |values|².
-    """
-    for state in range(out.shape[0]):
-        for time in range(out.shape[1]):
-            source, target, squares = values[state, time], out[state, time], fill(0.0)
-            for b in range(len(source) // LANES):
-                squares += load(mass, b) * load(source, b) * load(source, b)
-            scale = population / total(squares) if total(squares) else 0.0
-            for k in range(len(element)):
-                y = source[np.uint64(element[k])]
-                target[k] = scale * factor[k] * factor[k] * (y.real * y.real + y.imag * y.imag)
-
-
-@Entry
-def populations(amplitude: np.ndarray, population: np.ndarray, norm: np.ndarray) -> None:
-    """Σ_k |amplitude[member, k, time, site]|² over a mixture's components, and its sum over the sites."""
-    for member in range(amplitude.shape[0]):
-        for time in range(amplitude.shape[2]):
-            p, whole = population[member, time], 0.0
-            for k in range(amplitude.shape[1]):
-                c = amplitude[member, k, time]
-                for i in range(len(c)):
-                    square = c[i].real ** 2 + c[i].imag ** 2
-                    p[i] = p[i] + square if k else square
-                    whole += square
-            norm[member, time] = whole

@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import overload
 
 from dimerode.kernel.arrays import NODES, Chebyshev, Run, Taylor
-from dimerode.kernel.block import PAIR, fill, lane_sums, largest, load, store, total
+from dimerode.kernel.block import PAIR, fill, lane_sums, largest, load, row_of, store, total
 from dimerode.kernel.condensed import Condensed, Density, condensed_stage, density_stage
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import convolve, expand, useful_degree
@@ -130,29 +130,29 @@ def chebyshev_step(form: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Pl
     """y(t + h) = e^(zX) y(t), with X = −iH/radius."""
     control, shared, own, chunk = run.control, run.shared, run.own, run.shape.chunk
     group, t, output, first, last = at
-    reach = (PAIR * first, PAIR * last)
+    reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     radius, terms, slots = control.radius[group], shared.terms, len(shared.terms)
     end = _even_step(t, limit, series.longest[group])
     allowed = control.rate * (end - t) + control.floor
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     for k in range(points + 1):
         own.counts[k] = chebyshev_basis(radius * own.elapsed[k], series.ellipse[group], allowed, own.basis[k])
-    count = own.counts[0]
+    count, slot, inverse = own.counts[0], -1, 1 / radius
 
     for k in range(count):
-        slot = k % slots
+        slot = slot + 1 if slot + 1 < slots else 0
         new, previous, before = terms[slot], terms[slot - 1], terms[slot - 2]
         if k:
             reach, first, last = _widen(run.shape.lowest, run.shape.highest, reach)
         for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
             low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
             if k:
-                stage(form, group, previous, new, min(k, 2) / radius, low, high)
+                stage(form, group, previous, new, min(k, 2) * inverse, low, high)
             if k > 1:
                 for block in range(2 * low, 2 * high):
                     store(new, block, load(new, block) + load(before, block))
             if slot == slots - 1 or k == count - 1:
-                _sum_terms(run, y, run.outputs.values[group, output:], points, k - slot, k + 1, low, high)
+                _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
         meet(shared.arrivals, shared.stop, shared.team)
         if peek(shared.stop):
             break
@@ -167,15 +167,13 @@ def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, l
     """
     control, shared, own, chunk = run.control, run.shared, run.own, run.shape.chunk
     group, t, output, first, last = at
-    reach = (PAIR * first, PAIR * last)
+    reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     end = _even_step(t, limit, series.trial[group])
     while True:
         h = end - t
         allowed = control.rate * h + control.floor
         strength, terms = expand(run.pieces, piece, t, h, CUT / 2 * allowed, own)
-        if (
-            not strength + h * control.radius[group] > 1e6
-        ):  # beyond this, the terms of a trial that is far too long could overflow
+        if not strength + h * control.radius[group] > 1e6:  # or else the terms of this trial could overflow
             break
         end = t + h / 16
     bounds = own.bounds[:terms]
@@ -222,6 +220,6 @@ def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, l
             power *= fraction
     for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
         low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
-        _sum_terms(run, y, run.outputs.values[group, output:], points, np.int64(0), order + 1, low, high)
+        _sum_terms(run, y, outputs, points, np.int64(0), order + 1, low, high)
     meet(shared.arrivals, shared.stop, shared.team)
     return Taken(end, first, last, order)

@@ -21,6 +21,7 @@ from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import hold_piece
 from dimerode.kernel.hops import trial
 from dimerode.kernel.options import Entry, inline, jit
+from dimerode.kernel.readout import read_out
 from dimerode.kernel.step import Place, begin_step, chebyshev_step, squared_size, taylor_step
 from dimerode.kernel.tallies import integrate_step
 from dimerode.kernel.team import meet, my_chunks, peek
@@ -93,14 +94,17 @@ def evolve(
                     negligible = 0.0
             t = end
         meet(shared.arrivals, shared.stop, shared.team)
+        read_out(run, group)
+        meet(shared.arrivals, shared.stop, shared.team)
     return DONE, 0, edges[-1]
 
 
 @jit
 def _record(run: Run, group: int, y: np.ndarray, output: int, first: int, last: int) -> None:
     """Copy the state and the tallies, as they stand between steps, to an output."""
-    selection, values, chunk = run.outputs.selection, run.outputs.values[group, output], run.shape.chunk
+    selection, chunk = run.outputs.selection, run.shape.chunk
     begin, end = my_chunks(first, last, chunk, run.own.rank, run.shared.team)
+    values = run.outputs.values[row_of(run.outputs.values, group), output]
     for k in range(selection.before[min(last, begin * chunk)], selection.before[min(last, end * chunk)]):
         store(values, 2 * k, load(y, 2 * selection.pairs[k]))
         store(values, 2 * k + 1, load(y, 2 * selection.pairs[k] + 1))

@@ -248,8 +248,8 @@ def _distinct(params: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.
     if all(column.size == 1 for column in params.values()):
         return {name: column.ravel() for name, column in params.items()}, np.zeros((1, 1), np.intp)
     columns = np.broadcast_arrays(*params.values())
-    variant = np.zeros(columns[0].size, np.intp)
-    for column in columns:
+    _, first, variant = np.unique(columns[0].ravel(), return_index=True, return_inverse=True)
+    for column in columns[1:]:
         code = np.unique(column.ravel(), return_inverse=True)[1]
         _, first, variant = np.unique(variant * column.size + code, return_index=True, return_inverse=True)
     distinct = {name: column.ravel()[first] for name, column in zip(params, columns, strict=True)}

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dimerode.decomposition.graph import site_graph
 from dimerode.decomposition.ports import flows
-from dimerode.kernel.packing import populations
+from dimerode.kernel.readout import populations
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.labels import Labels
 from dimerode.model.numbers import brief, numeric

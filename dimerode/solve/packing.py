@@ -43,7 +43,10 @@ class Packed(NamedTuple):
 
 
 def aligned(*shape: int, dtype: type = complex, zeros: bool = True) -> np.ndarray:
-    """Zeros that begin on a cache line. A block that straddles two costs twice as much to load."""
+    """Zeros that begin on a cache line. A block that straddles two costs twice as much to load.
+
+    Without `zeros`, it is left unfilled.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeros else np.empty)(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64)

@@ -7,9 +7,21 @@ import numpy as np
 from dimerode.decomposition.graph import Graph, hops, product_graph
 from dimerode.decomposition.pieces import Fitter, Window
 from dimerode.kernel import arrays
-from dimerode.kernel.arrays import Chebyshev, Control, Outputs, Pieces, Run, Scratch, Selection, Shared, Tallies, Taylor
+from dimerode.kernel.arrays import (
+    Chebyshev,
+    Control,
+    Outputs,
+    Pieces,
+    Readout,
+    Run,
+    Scratch,
+    Selection,
+    Shared,
+    Tallies,
+    Taylor,
+)
 from dimerode.kernel.block import LANES, PAIR
-from dimerode.kernel.packing import unpack, unpack_squares
+from dimerode.kernel.readout import unpack
 from dimerode.kernel.stepper import evolve, solve_junctions
 from dimerode.model.errors import SolverError
 from dimerode.model.limits import release_free_memory, require_memory
@@ -25,7 +37,7 @@ ROUNDING = 1e-16
 # The parts of `tol` that go to the series, and to the fit of the drives. Of the first, a part more goes to dropping the
 # sites that the wave has not reached, and another to the kernel's cutting of the drives' series.
 SERIES, FIT, TRIM = 0.65, 0.1, 0.1
-NO_NUMBERS = np.zeros((0, 0), complex)
+NO_NUMBERS, NO_AMPLITUDES, NO_POPULATIONS = np.zeros((0, 0), complex), np.zeros((0, 0, 0), complex), np.zeros((0, 0, 0))
 
 
 def uses_lanes(problem: Problem) -> bool:
@@ -195,9 +207,9 @@ class Stepping:
     def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
         """The states at the next few times."""
         clocks, states = self.direction * times, len(self.problem.who)
-        values = aligned(
-            self.groups, times.size, self.selection.pairs.size * PAIR, zeros=self.packed.shape.lowest.size > 0
-        )
+        rows = self.groups if self.problem.ports else 1  # the flows are found afterwards; else groups take turns
+        values = aligned(rows, times.size, self.selection.pairs.size * PAIR, zeros=self.packed.shape.lowest.size > 0)
+        readout = self._readout(times, into)
         totals = np.zeros((self.groups, times.size, self.tallies.totals.shape[1]))
         done = 0
         while done < times.size:
@@ -208,25 +220,27 @@ class Stepping:
                 terms = self.scratch[0].bounds.size
                 window = Window(np.array([self.clock, clocks[-1]]), np.zeros((1, curves, terms)), np.zeros(curves))
             upto = int(clocks.searchsorted(window.edges[-1], "right"))
-            self._cross(window, Outputs(clocks[:upto], done, self.selection, values, totals))
+            self._cross(window, Outputs(clocks[:upto], done, self.selection, values, totals, readout))
             done = upto
 
-        phase = np.ones((1, times.size), complex)
-        if self.spectrum.centre.any():
-            centre = self.spectrum.centre[self.problem.who] if self.spectrum.centre.size > 1 else self.spectrum.centre
-            phase = np.exp(-1j * centre[:, None] * (times - self.problem.start))
-        kind = float if self.problem.squares else complex
-        out = np.empty((states, times.size, self.element.size), kind) if into is None else into
-        if self.trajectories and self.problem.squares:
-            unpack_squares(values, self.trajectories.mass, self.element, self.factor, self.problem.population, out)
-        else:
-            scaled = phase * self.trajectories.scale(values) if self.trajectories else phase
-            unpack(values, self.lanes, self.element, self.factor, scaled, out)
         by_lane = totals.reshape(self.groups, times.size, self.lanes, -1).swapaxes(1, 2)
         moments = self.tallies.moments.reshape(self.who.size, -1)[:states]
-        ports = self._ports(values, times, phase) if self.problem.ports else None
+        ports = self._ports(values, times, readout.phase) if self.problem.ports else None
+        out = readout.populations if self.problem.squares else readout.amplitudes
         frames = Frames(out, by_lane.reshape(self.who.size, times.size, -1)[:states], self.direction * moments, ports)
         return self.trajectories.complete(frames) if self.trajectories else frames
+
+    def _readout(self, times: np.ndarray, into: np.ndarray | None) -> Readout:
+        problem, centre = self.problem, self.spectrum.centre
+        phase = np.ones((1, times.size), complex)
+        if centre.any():
+            centre = centre[problem.who] if centre.size > 1 else centre
+            phase = np.exp(-1j * centre[:, None] * (times - problem.start))
+        shape = (len(problem.who), times.size, self.element.size)
+        out = np.empty(shape, float if problem.squares else complex) if into is None else into
+        both = (NO_AMPLITUDES, out) if problem.squares else (out, NO_POPULATIONS)
+        mass = self.trajectories.mass if self.trajectories else NO_NUMBERS.ravel()
+        return Readout(self.element, self.factor, phase, mass, problem.population, *both)
 
     def _cross(self, window: Window, outputs: Outputs) -> None:
         """Run the kernel over one window."""

@@ -60,12 +60,6 @@ class Trajectories:
             clock = np.maximum(clock, TRIALS / span)
         return self.arrays._replace(clock=np.resize(clock, len(self.problem.who)))
 
-    def scale(self, values: np.ndarray) -> np.ndarray:
-        """What brings each of the kernel's states (state, time, element) back to its population, unless it is lost."""
-        weighted = values * self.arrays.mass if self.problem.form == "dimer" else values
-        norm = np.vecdot(values, weighted).real
-        return np.sqrt(np.divide(self.problem.population, norm, out=np.zeros_like(norm), where=norm > 0))
-
     def complete(self, frames: Frames) -> Frames:
         """Say where and when each state was lost."""
         fate = self.arrays.fate

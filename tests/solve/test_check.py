@@ -27,13 +27,14 @@ def test_backward_runs_mixtures_and_gain_pass(driven):
 
 @pytest.mark.parametrize(("driven", "noisy"), KINDS)
 def test_a_stepper_that_is_slightly_wrong_is_caught(driven, noisy, monkeypatch):
-    system, unpack = random_system(1, 5, driven=driven, noisy=noisy), stepping.unpack
+    system, advance = random_system(1, 5, driven=driven, noisy=noisy), stepping.Stepping.advance
 
     def wrongly(*args):
-        unpack(*args)
-        args[-1][:, -1, -1] += 3e-6
+        frames = advance(*args)
+        frames.values[:, -1, -1] += 3e-6
+        return frames
 
-    monkeypatch.setattr(stepping, "unpack", wrongly)
+    monkeypatch.setattr(stepping.Stepping, "advance", wrongly)
     with pytest.warns(UserWarning, match="cross-check failed"):
         run = dm.simulate(system.network(), system.initial, [0, 1, 2], check=True)
     close(run.check_error, 3e-6)

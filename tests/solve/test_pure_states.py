@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
+from scipy.special import jv
 from systems import DIMER, chain, close, close_in_size, integrate, lattice, on_dimers, random_system, refused
 
 import dimerode as dm
@@ -279,3 +280,10 @@ def test_groups_whose_members_share_their_weights_beside_groups_that_do_not(form
     j, w, t = np.array([0.5, 1, 2]), np.linspace(1, 3, 12), 4
     run = dm.simulate(dm.Network({(0, 1): "J*cos(w*t)"}), 0, t, params={"J": j, "w": w}, form=form)
     close(run.amplitude.sel(site=0, time=t), np.cos(j[:, None] * np.sin(w * t) / w))
+
+
+@pytest.mark.parametrize("scale", ["J", "J*(1 + 0*t)"])
+def test_a_slow_member_keeps_nothing_of_the_fast_one_before_it(scale):
+    speeds, times, sites = np.array([5, 0.1]), np.array([0, 1, 8]), np.arange(301)
+    run = dm.simulate(dm.Network(chain(301), scale=scale), 150, times, params={"J": speeds})
+    close(run.population, jv(sites - 150, 2 * speeds[:, None, None] * times[:, None]) ** 2)

@@ -1,0 +1,67 @@
+"""From the kernel's own layout to a result's."""
+
+import numpy as np
+
+from dimerode.kernel.arrays import Run
+from dimerode.kernel.block import LANES, fill, load, row_of, store, total
+from dimerode.kernel.options import Entry, inline, jit
+
+
+@inline
+def _copy(source: np.ndarray, element: np.ndarray, factor: np.ndarray, turn: complex, target: np.ndarray) -> None:
+    """target[k] = turn × factor[k] × source[element[k]]."""
+    for k in range(len(element)):
+        y, scale = source[np.uint64(element[k])], factor[k] * turn.real
+        target[k] = y * (factor[k] * turn) if turn.imag else complex(scale * y.real, scale * y.imag)
+
+
+@jit
+def read_out(run: Run, group: int) -> None:
+    """Write a group's outputs of this window into the result, while they are still in the cache."""
+    outputs, readout, lanes = run.outputs, run.outputs.readout, LANES if run.control.by_lane else 1
+    element, factor, states = readout.element, readout.factor, len(readout.amplitudes) + len(readout.populations)
+    for time in range(outputs.first + run.own.rank, len(outputs.times), run.shared.team):
+        source, scale = outputs.values[row_of(outputs.values, group), time], 1.0
+        if len(readout.mass):
+            squares = fill(0.0)
+            for b in range(len(source) // LANES):
+                squares += load(readout.mass, b) * load(source, b) * load(source, b)
+            scale = readout.population / total(squares) if total(squares) else 0.0
+        if len(readout.populations):
+            target = readout.populations[group, time]
+            for k in range(len(element)):
+                y = source[np.uint64(element[k])]
+                target[k] = scale * factor[k] * factor[k] * (y.real * y.real + y.imag * y.imag)
+        else:
+            for state in range(group * lanes, min(states, (group + 1) * lanes)):
+                turn = np.sqrt(scale) * readout.phase[row_of(readout.phase, state), time]
+                _copy(source[state - group * lanes :], element, factor, turn, readout.amplitudes[state, time])
+        if run.control.trim and group + 1 < len(run.control.radius):  # the next group's wave may reach less far
+            for b in range(len(source) // LANES):
+                store(source, b, fill(0.0))
+
+
+@Entry
+def unpack(
+    values: np.ndarray, lanes: int, element: np.ndarray, factor: np.ndarray, phase: np.ndarray, out: np.ndarray
+) -> None:
+    """out[state, time, k] = phase[state, time] × factor[k] × that state's values[group, time, element[k]]."""
+    for state in range(out.shape[0]):
+        for time in range(out.shape[1]):
+            source = values[state // lanes, time, state % lanes :]
+            _copy(source, element, factor, phase[row_of(phase, state), time], out[state, time])
+
+
+@Entry
+def populations(amplitude: np.ndarray, population: np.ndarray, norm: np.ndarray) -> None:
+    """Σ_k |amplitude[member, k, time, site]|² over a mixture's components, and its sum over the sites."""
+    for member in range(amplitude.shape[0]):
+        for time in range(amplitude.shape[2]):
+            p, summed = population[member, time], 0.0
+            for k in range(amplitude.shape[1]):
+                c = amplitude[member, k, time]
+                for i in range(len(c)):
+                    square = c[i].real ** 2 + c[i].imag ** 2
+                    p[i] = p[i] + square if k else square
+                    summed += square
+            norm[member, time] = summed
