@@ -1,9 +1,12 @@
 """Batches on a Dask cluster: the side of its workers."""
 
+import ctypes
+import os
 import pickle
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
@@ -12,6 +15,14 @@ from distributed import Reschedule, WorkerPlugin, get_worker
 
 from dimerode import __version__
 from dimerode.model.errors import ModelError, SolverError
+
+
+def _keep_freed_memory(keep: bool) -> None:
+    """Dask has glibc return freed memory at once, so each batch would fault all its arrays in again."""
+    with suppress(KeyError, ValueError, OSError, AttributeError, TypeError):  # not so set, or another C library
+        dasks, mallopt = int(os.environ["MALLOC_TRIM_THRESHOLD_"]), ctypes.CDLL(None).mallopt
+        mallopt(-1, max(dasks, 2**26) if keep else dasks)  # M_TRIM_THRESHOLD
+        mallopt(-3, 2**25 if keep else 2**17)  # M_MMAP_THRESHOLD: the most that glibc would choose, and its default
 
 
 class Shipment(WorkerPlugin):
@@ -23,10 +34,12 @@ class Shipment(WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         self.stop, self.lock = np.zeros(1, np.int64), threading.Lock()
+        _keep_freed_memory(True)
 
     def teardown(self, worker: Any) -> None:
         """Dask cannot interrupt a task, but the kernel watches this flag."""
         self.stop[0] = 1
+        _keep_freed_memory(False)
 
     def unpacked(self) -> Callable[..., Any]:
         if self.version != __version__:
