@@ -15,6 +15,7 @@ from studies.benchmark.peers import Methods, Run
 from studies.benchmark.timing import seconds
 
 ERROR = 1e-8
+NOISE = 2  # methods that seem within this factor of the quickest take turns, to find which is
 TOLERANCES = 10.0 ** -np.arange(6, 14.1, 0.25)
 
 
@@ -43,19 +44,21 @@ def _attempt(run: Run, exact: np.ndarray) -> tuple[float, float]:
 def tune(name: str, methods: Methods, exact: np.ndarray, trial: tuple[Methods, np.ndarray] | None = None) -> Side:
     """The fastest method, at the loosest tolerance that meets the error. A long workload is tuned on a `trial`."""
     candidates, target = trial or (methods, exact)
-    best = (np.inf, "", 0)
+    quickest, finalists = np.inf, []
     for method, prepare in candidates.items():
         rung = 0
         while rung < TOLERANCES.size:
             run = prepare(TOLERANCES[rung])
             error, took = _attempt(run, target)
-            if took > 1.2 * best[0]:  # a tighter tolerance would be slower still
+            if took > NOISE * quickest:  # a tighter tolerance would be slower still
                 break
             if error <= ERROR:
-                best = min(best, (took if took > 0.3 else seconds([run], 0.2)[0], method, rung))
+                quickest = min(quickest, took)
+                finalists.append((took, method, rung, run))
                 break
             rung += max(1, int(2 * np.log10(error / ERROR)))  # half the way there, so as never to overshoot
-    _, method, rung = best
+    finalists = [finalist for finalist in finalists if finalist[0] <= NOISE * quickest]
+    _, method, rung, _ = finalists[np.argmin(seconds([run for *_, run in finalists], 2))]
     for tol in TOLERANCES[rung:]:
         run = methods[method](tol)
         if (error := error_of(run(), exact)) <= ERROR:
