@@ -30,7 +30,7 @@ def library_errors(name: str, kind: str) -> Iterator[None]:
     """Whatever a library's reader raises on a damaged file, as a ModelError."""
     try:
         yield
-    except ModelError:
+    except (ModelError, DeprecationWarning):  # raised as an error, the second is no fault of the file's
         raise
     except Exception as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
@@ -133,7 +133,7 @@ def read_matrix_market(text: str, name: str) -> sparse.coo_array:
     source = "\n".join([f"%%MatrixMarket matrix {form} {field} {symmetry}", " ".join(sizes.split()), *body, ""])
     with library_errors(name, "Matrix Market"):
         try:
-            matrix = sparse.coo_array(mmread(io.BytesIO(source.encode())))
+            matrix = sparse.coo_array(mmread(io.BytesIO(source.encode()), spmatrix=False))
         except ValueError as error:
             if not (found := re.match(r"Line ([0-9]+): (.*)", str(error))):
                 raise
