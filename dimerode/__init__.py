@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from dimerode import laplace, plot
+    from dimerode.execution.execute import Execution
     from dimerode.model.ensemble import Ensemble, Normal, Uniform
     from dimerode.model.errors import ModelError, SolverError
     from dimerode.model.network import Network
@@ -17,11 +18,10 @@ if TYPE_CHECKING:
     from dimerode.model.values import Samples
     from dimerode.readers import read_network, read_trajectory
     from dimerode.results.files import load, save
-    from dimerode.solve.efficiency import efficiency
-    from dimerode.solve.execution import Execution
-    from dimerode.solve.floquet import floquet, propagator
-    from dimerode.solve.simulate import simulate
     from dimerode.study import run_study
+    from dimerode.tasks.efficiency import efficiency
+    from dimerode.tasks.floquet import floquet, propagator
+    from dimerode.tasks.simulate import simulate
 
 __all__ = [
     "Ensemble",
@@ -54,10 +54,10 @@ _HOMES = {
     "model.values": ("Samples",),
     "readers": ("read_network", "read_trajectory"),
     "results.files": ("load", "save"),
-    "solve.efficiency": ("efficiency",),
-    "solve.execution": ("Execution",),
-    "solve.floquet": ("floquet", "propagator"),
-    "solve.simulate": ("simulate",),
+    "tasks.efficiency": ("efficiency",),
+    "execution.execute": ("Execution",),
+    "tasks.floquet": ("floquet", "propagator"),
+    "tasks.simulate": ("simulate",),
     "study": ("run_study",),
 }
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from dimerode.check.compare import ALARM
 from dimerode.command.run import compute, heading
 from dimerode.command.terminal import fields, say, table
 from dimerode.model.errors import SolverError
 from dimerode.results.files import load
 from dimerode.results.slabs import slabs
-from dimerode.solve.check import ALARM
 from dimerode.study.plan import Plan
 from dimerode.study.source import Source
 

@@ -61,6 +61,6 @@ def compute(plan: Plan, args: Namespace) -> xr.Dataset:
 
 
 def _check_failed(result: xr.Dataset) -> bool:
-    from dimerode.solve.check import ALARM  # slow to import
+    from dimerode.check.compare import ALARM  # slow to import
 
     return "check_error" in result and not float(result.check_error.max()) <= ALARM * result.attrs["tol"]

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dimerode.decomposition.graph import Graph
+from dimerode.equation.graph import Graph
+from dimerode.equation.quantity import Table
 from dimerode.laplace.matrix import Pattern
 from dimerode.laplace.plan import NEGLIGIBLE, Plan, instant, plan, region_of
 from dimerode.laplace.system import Solution, System, batches
 from dimerode.model.errors import SolverError
-from dimerode.model.tables import Table
 
 CHUNK = 2**20  # the most numbers in a temporary array
 

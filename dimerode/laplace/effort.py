@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dimerode.decomposition.graph import Graph
+from dimerode.equation.graph import Graph
 from dimerode.laplace.matrix import DENSE_PORTS, sparse_lu
 from dimerode.model.errors import ModelError
 from dimerode.model.limits import require_memory

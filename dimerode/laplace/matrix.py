@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dimerode.decomposition.graph import Graph
+from dimerode.equation.graph import Graph
 
 DENSE_PORTS = 14  # up to here, a batch of dense matrices is quicker than sparse LU
 BATCH_ENTRIES = 2**16  # ports × values of s × states handled together: few enough to stay in the cache

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.decomposition.graph import Graph
+from dimerode.equation.graph import Graph
 from dimerode.laplace.effort import effort_of
 
 NEGLIGIBLE = 37.0  # e^−37 is below rounding

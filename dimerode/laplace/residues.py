@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.decomposition.graph import Graph
+from dimerode.equation.graph import Graph
+from dimerode.equation.quantity import Table
 from dimerode.laplace.matrix import Pattern
 from dimerode.laplace.system import EPS, Dimers, systems
-from dimerode.model.tables import Table
 
 MERGE = 1e-12  # poles closer than this, relative to the spread of H, are one
 NODES, SHRINK = 10, 32  # a circle's radius is the gap to the next pole over SHRINK, so that pole adds SHRINK^−NODES

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.decomposition.graph import Graph
+from dimerode.equation.graph import Graph
 from dimerode.laplace.matrix import BATCH_ENTRIES, DENSE_PORTS, Pattern, Singular
 from dimerode.model.errors import ModelError
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dimerode.equation.binding import Form
 from dimerode.model.couplings import Entries, find_dimers, locate, read_couplings
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.expression import ONE, Node, apply
-from dimerode.model.form import Form
 from dimerode.model.labels import Labels, all_integers
 from dimerode.model.numbers import brief, numeric, real_number
 from dimerode.model.sweep import Sweep

@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from dimerode import __version__
+from dimerode.equation.binding import Form
 from dimerode.model.errors import ModelError
-from dimerode.model.form import Form
 from dimerode.model.sweep import Sweep
 
 FORMAT = 1

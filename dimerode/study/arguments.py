@@ -11,8 +11,8 @@ from dimerode.model.labels import Labels
 from dimerode.model.network import Network, form_of
 from dimerode.model.numbers import numeric, real_number
 from dimerode.model.states import Mixture
-from dimerode.study.shapes import show
 from dimerode.study.source import Source
+from dimerode.study.specs import show
 from dimerode.study.values import Translator, constant
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from dimerode.model.errors import ModelError, suggest
 from dimerode.readers.cells import TO_ASCII
 from dimerode.study.schema import SECTIONS, STUDY, task_of, validate
-from dimerode.study.shapes import UnknownKey, show, spell_place
+from dimerode.study.specs import UnknownKey, show, spell_place
 
 # Text pasted from a paper or a web page has minus signs and spaces that TOML does not know.
 _PASTED: dict[int, Any] = {**TO_ASCII, **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " "), 0x200B: "", 0xFEFF: ""}

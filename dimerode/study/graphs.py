@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.limits import require_memory
 from dimerode.study.schema import FLAG, TEXT
-from dimerode.study.shapes import Each, Place, Shape, Table, show, spell_place
+from dimerode.study.specs import Each, Place, Shape, Table, show, spell_place
 
 BYTES_PER_ITEM = 1000  # a node or an edge, in networkx's dictionaries and on its way to arrays
 PAIRS_LIMIT = 10**9  # erdos_renyi tosses a coin for every pair, which takes about a minute for this many

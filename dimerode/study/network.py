@@ -10,8 +10,8 @@ from dimerode.readers.choice import Reading
 from dimerode.readers.network import parse_couplings, parse_network
 from dimerode.readers.trajectory import parse_trajectory
 from dimerode.study.graphs import make_graph
-from dimerode.study.shapes import Place, spell_place
 from dimerode.study.source import Source
+from dimerode.study.specs import Place, spell_place
 from dimerode.study.values import Translator, are_integers, constant
 
 _VARYING = ({"start", "stop"}, {"mean", "sigma"}, {"low", "high"})

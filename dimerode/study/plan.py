@@ -64,7 +64,7 @@ class Plan:
 
 def _execution(keys: dict[str, Any], stack: ExitStack) -> Any:
     if "scheduler" in keys:
-        from dimerode.solve.cluster import connect  # needs an extra
+        from dimerode.execution.cluster import connect  # needs an extra
 
         keys["client"] = stack.enter_context(connect(keys.pop("scheduler")))
     return dimerode.Execution(**keys)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from dimerode.model.errors import ModelError, suggest
-from dimerode.study.shapes import Each, Either, Named, Row, Shape, Table, show
+from dimerode.study.specs import Each, Either, Named, Row, Shape, Table, show
 
 TEXT = Shape("text in quotes", str)
 FLAG = Shape("true or false", bool)

@@ -17,8 +17,8 @@ from dimerode.readers.arrays import read_npy
 from dimerode.readers.samples import parse_samples
 from dimerode.readers.table import split_tables
 from dimerode.readers.text import decode
-from dimerode.study.shapes import show
 from dimerode.study.source import Source
+from dimerode.study.specs import show
 
 BYTES_PER_POINT = 200  # of a range: its copies, its coordinate, and the least that a run records there
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")

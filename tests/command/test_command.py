@@ -15,11 +15,11 @@ import xarray as xr
 from scipy.linalg import expm
 
 import dimerode as dm
+from dimerode.check import compare as check
 from dimerode.cli import main
 from dimerode.command import summary
 from dimerode.command.rerun import difference
 from dimerode.results import files
-from dimerode.solve import check
 
 FMO = Path(__file__).parents[2] / "studies" / "fmo.toml"
 DIMER = """initial = 0
@@ -249,7 +249,7 @@ def test_rerun_measures_a_changed_result_and_names_changed_versions(command):
 def test_rerun_uses_no_path_or_address_that_the_result_names(command, monkeypatch):
     run, used, execution = dm.run_study("in/dimer.toml"), [], dm.Execution
     monkeypatch.setattr(dm, "Execution", lambda **keys: used.append(keys) or execution())
-    monkeypatch.setitem(sys.modules, "dimerode.solve.cluster", None)
+    monkeypatch.setitem(sys.modules, "dimerode.execution.cluster", None)
     dm.save(run.assign_attrs(study=DIMER + '[execution]\nstore = "s.zarr"\nscheduler = "named"'), "run.nc")
     command("rerun", "run.nc")
     assert used == [{}]

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import expm
 
 import dimerode as dm
-from dimerode.decomposition.graph import Graph, product_graph, site_graph
+from dimerode.equation.graph import Graph, product_graph, site_graph
+from dimerode.equation.quantity import Table
 from dimerode.model.network import form_of
 from dimerode.model.sweep import Sweep
-from dimerode.model.tables import Table
 
 DIAMOND = {(1, 2): 1, (2, 3): 1, (3, 4): 1, (4, 1): 1, (2, 4): 1}
 TRIMER = {(1, 2): "1 + beta", (2, 3): "alpha", (3, 1): "1 - beta"}

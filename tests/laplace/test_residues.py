@@ -130,7 +130,7 @@ def test_the_share_is_split_only_where_every_mode_decays():
 
 
 def test_a_map_equals_its_members(monkeypatch):
-    monkeypatch.setattr("dimerode.laplace.runs.BATCH_NUMBERS", 200)
+    monkeypatch.setattr("dimerode.tasks.laplace.BATCH_NUMBERS", 200)
     network, values = dm.Network(TRIMER, decay=1, trap={3: "k"}), np.linspace(-2, 2, 5)
     grid = dm.laplace.modes(network, 1, params={"beta": values, "alpha": values, "k": [0, 0.3]})
     for params in (

@@ -9,7 +9,7 @@ from systems import close, refused
 
 import dimerode as dm
 from dimerode.cli import main
-from dimerode.solve import resume
+from dimerode.execution import resume
 
 STORED = Path(__file__).parent / "format_1"
 DIMER = dm.Network({("A", "B"): "J*cos(t)"})

@@ -1,0 +1,229 @@
+"""Drives as piecewise polynomials, so that the kernel never calls Python and compiles once for all models."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from dimerode.equation.features import Survey
+from dimerode.equation.quantity import Drive, Model
+from dimerode.model.errors import ModelError, SolverError
+from dimerode.model.expression import walk
+
+EPS = float(np.finfo(float).eps)
+TERMS = 22
+SCAN = 12_000  # a callable is looked at this many times over a run, at the least
+WINDOW = 400_000  # the samples that one window aims to take at once
+
+Edges = tuple[np.ndarray, np.ndarray]  # where some pieces begin, and where they end
+
+
+class Window(NamedTuple):
+    """The drives' curves over part of a run. Each piece's variable runs from −1 to 1, in the run's direction."""
+
+    edges: np.ndarray  # (pieces + 1,)
+    coefficients: np.ndarray  # (piece, curve, power)
+    peaks: np.ndarray  # (curve,) a bound on each curve's modulus
+
+
+class _Rule(NamedTuple):
+    """Chebyshev interpolation. A piece is sampled at its nodes, and just inside each edge as a test."""
+
+    x: np.ndarray
+    fraction: np.ndarray  # the same places, from 0 to 1
+    to_series: np.ndarray  # samples → Chebyshev coefficients
+    misfit: np.ndarray  # samples → the last coefficients, then the error at each edge
+    slope: np.ndarray
+    to_powers: np.ndarray
+
+    def error(self, samples: np.ndarray) -> np.ndarray:
+        """How far the polynomial through each piece's samples may be from their function."""
+        misfit = np.abs(samples @ self.misfit)
+        return np.maximum(misfit[..., :2].sum(axis=-1), misfit[..., 2:].max(axis=-1) / 16)
+
+
+@cache
+def _rule(terms: int) -> _Rule:
+    x = np.concatenate([[-1], chebyshev.chebpts1(terms), [1]])
+    to_series = np.zeros((terms + 2, terms))
+    to_series[1:-1] = np.linalg.inv(chebyshev.chebvander(x[1:-1], terms - 1)).T
+    at_edges = (to_series @ chebyshev.chebvander(x, terms - 1).T - np.eye(terms + 2))[:, [0, -1]]
+    slope = to_series @ chebyshev.chebval(x, chebyshev.chebder(np.eye(terms)))
+    powers = [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, terms - k - 1)) for k in range(terms)]
+    return _Rule(x, (x + 1) / 2, to_series, np.hstack([to_series[:, -2:], at_edges]), slope, np.array(powers))
+
+
+class _Crowded(Exception):
+    """A window needs more pieces than memory should hold. The arguments are the drive at fault, and a time."""
+
+
+class Fitter:
+    """Fits a batch's drives window by window, on pieces that all of them share, in constant memory.
+
+    Its clock is `direction` × t, so that it always runs forwards.
+    """
+
+    def __init__(self, model: Model, strength: float, pace: float, direction: int) -> None:
+        """`strength` bounds what an error of 1 in every curve does to H; `pace` is a rough size of H."""
+        self.model, self.strength, self.direction = model, strength, direction
+        self.curves = sum(drive.variants * (1 + drive.is_complex) for drive in model.drives)
+        leaves = [[node for node in walk(drive.node) if node.timed and not node.args] for drive in model.drives]
+        self.opaque = [any(leaf.op == "callable" for leaf in own) for own in leaves]
+        grids = {
+            id(leaf.leaf.function): leaf.leaf.function.times for own in leaves for leaf in own if leaf.op == "samples"
+        }
+        self.knots = np.unique(direction * np.concatenate([*grids.values()])) if grids else np.zeros(0)
+        plain = all(drive.node.op == "samples" for drive in model.drives)
+        self.rule = _rule(6 if plain else TERMS)  # six terms hold a cubic, and two more to show that they do
+        self.terms = len(self.rule.to_powers)
+        self.capacity = max(4, WINDOW // (self.rule.x.size * self.curves))
+        self.guess = np.inf if plain else 10 / max(pace, 1e-300)  # pieces of this length seldom shorten a step
+        self.stride, self.pieces = np.inf, 0
+
+    def fit(self, begin: float, stop: float, rate: float, horizon: float) -> Window:
+        """The next window from `begin`, ending at `stop` or before, adding at most `rate` of error per unit of time.
+
+        `horizon` is the length of the whole run.
+        """
+        self.error, self.horizon = rate / max(self.strength, 1e-300), horizon
+        span = min(stop - begin, self.stride, 64 * self.guess if self.stride == np.inf else np.inf)
+        first = int(self.knots.searchsorted(begin, "right"))
+        if first + self.capacity < self.knots.size:
+            span = min(span, self.knots[first + self.capacity] - begin)
+        for _ in range(6):
+            end = stop if span > 0.99 * (stop - begin) else max(begin + span, np.nextafter(begin, stop))
+            count = max(1, math.ceil(min((end - begin) / self.guess, self.capacity)))
+            edges = begin + (end - begin) / count * np.arange(count + 1)
+            edges[-1] = end
+            if self.knots.size or end - begin < 4 * count * math.ulp(end):
+                edges = np.unique(np.concatenate([edges, self.knots[first : self.knots.searchsorted(end)]]))
+            try:
+                window = self._refine(edges)
+            except _Crowded as crowded:
+                span, (drive, t) = span / 16, crowded.args
+                continue
+            pieces = len(window.edges) - 1
+            self.pieces += pieces
+            self.stride = (end - begin) * min(16.0, self.capacity / pieces)
+            return window
+        raise SolverError(
+            f"{self.model.blame(drive, 0, self.direction * t, 'is too rough to follow')}: it is noisy or singular "
+            "there. Smooth it, raise tol, or give it as dm.Samples"
+        )
+
+    def _refine(self, edges: np.ndarray) -> Window:
+        low, high = edges[:-1], edges[1:]
+        starts, fitted, count = [], [], 0
+        while True:
+            series, bad, breaks, culprit = self._try(low, high)
+            if not bad.any():
+                break
+            starts.append(low[~bad])
+            fitted.append(series[:, ~bad])
+            count += starts[-1].size
+            low, high = _split(low[bad], high[bad], breaks)
+            if count + low.size > max(8 * self.capacity, 4000):
+                raise _Crowded(culprit, low[0])
+        if starts:
+            start = np.concatenate([*starts, low])
+            order = start.argsort()
+            edges, series = np.append(start[order], edges[-1]), np.concatenate([*fitted, series], axis=1)[:, order]
+        series = series.transpose(1, 0, 2).copy()
+        # Rounding noise in the last coefficients would be magnified in the derivatives, and shorten the steps.
+        moduli = np.abs(series)
+        size = moduli.sum(axis=-1, keepdims=True)
+        series[moduli <= 2 * EPS * size] = 0
+        if any(drive.offset is not None for drive in self.model.drives):
+            series[..., 0] -= self.model.offsets()
+        return Window(edges, series @ self.rule.to_powers, size.max(axis=0)[:, 0])
+
+    def _try(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Drive]:
+        """Each curve's Chebyshev series on each piece; the pieces that will not do; the switches found in them."""
+        rule, width = self.rule, high - low
+        clock = low[:, None] + width[:, None] * rule.fraction
+        # A jump may lie on an edge, give or take that edge's rounding.
+        above, below, least = 8 * EPS * np.abs(low), 8 * EPS * np.abs(high), 1e-45 * width
+        clock[:, 0], clock[:, -1], nudge = low + above + least, high - below - least, np.maximum(above, below)
+        final = None
+        if (cramped := width <= 1e3 * nudge + 1e-40 * self.horizon).any():
+            inset = np.minimum(nudge, width / 2)[cramped, None]
+            clock[cramped] = np.clip(clock[cramped], low[cramped, None] + inset, high[cramped, None] - inset)
+            final = width <= np.maximum(4 * nudge, 1e-40 * self.horizon)  # these have no room left for samples
+        t = clock if self.direction > 0 else -clock
+
+        all_series, bad, breaks, culprit = [], np.zeros(low.size, bool), [], self.model.drives[0]
+        for drive, opaque in zip(self.model.drives, self.opaque, strict=True):
+            survey = Survey(drive.node, t, drive.params, rule.slope)
+            curves = self.model.curves(drive, t, survey.values)
+            series, unfit = curves @ rule.to_series, survey.unsafe
+            if opaque or np.abs(curves @ rule.misfit).max() > self.error / 2:  # else it fits, with no allowances
+                unfit = unfit | self._misses(drive, opaque, curves, series, (low, high), survey.unsafe)
+            if final is not None:
+                self._require_bounded(drive, np.abs(curves).max(axis=-1) * width * final, t)
+                unfit = unfit & ~final
+            if unfit.any():
+                bad, culprit = bad | unfit, drive
+            breaks += [self.direction * found for found in survey.breaks]
+            all_series.append(series)
+        return np.concatenate(all_series), bad, breaks, culprit
+
+    def _misses(
+        self, drive: Drive, opaque: bool, curves: np.ndarray, series: np.ndarray, edges: Edges, unsafe: np.ndarray
+    ) -> np.ndarray:
+        """The pieces on which some curve's series errs by too much."""
+        (low, high), nudge = edges, 8 * EPS * np.abs(edges).max(axis=0)
+        # No fit can be closer than the rounding of the values, and of the times at which they are taken.
+        width, size, variation = high - low, np.abs(curves).max(axis=-1), np.abs(series[..., 1:]).sum(axis=-1)
+        allowed = self.error + 8 * EPS * size + variation * np.minimum(nudge / width, 1e-3)
+        # A jump, a cusp or a difference of near equals never fits, but its pieces can be made too short to matter:
+        # to err by a tiny part of what the run may, or by no more than the rounding of a step.
+        negligible = max(1e-7 * self.error * self.horizon, 4 * EPS / max(self.strength, 1e-300))
+        allowed, error = np.maximum(allowed, negligible / width), self.rule.error(curves)
+        if (close := ((error > allowed) & (error < 1e-8 * size)).any(axis=0) & ~unsafe).any():
+            allowed[:, close] += np.minimum(4 * self._noise(drive, low[close], high[close]), 1e-8 * size[:, close])
+        if opaque and (smooth := (error <= allowed).all(axis=0)).any():
+            error[:, smooth] += self._scan(drive, low[smooth], high[smooth], series[:, smooth]) / 16
+        return (error > allowed).any(axis=0)
+
+    def _noise(self, drive: Drive, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The rounding in a drive's own arithmetic: the misfit of a sliver so thin that nothing else is left in it.
+
+        A jump may cross one sliver, so the better of two counts.
+        """
+        fraction = np.array([[0.3183], [0.7071]]) + 1e-6 * self.rule.x
+        t = self.direction * (low[:, None, None] + (high - low)[:, None, None] * fraction)
+        return self.rule.error(self.model.curves(drive, t)).min(axis=-1)
+
+    def _scan(self, drive: Drive, low: np.ndarray, high: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """The largest error of the fit on a fine grid. A callable cannot be looked into, so it is looked at."""
+        worst = np.zeros(series.shape[:2])
+        points = 2 ** np.ceil(np.log2((high - low) * SCAN / self.horizon))
+        for count in np.unique(points[points > 8]).astype(int):  # the nodes themselves are as fine as 8 points
+            which = np.flatnonzero(points == count)
+            grid = (2 * np.arange(count) + 1) / count - 1
+            for x in np.array_split(grid, 1 + count * which.size * len(series) // (4 * WINDOW)):
+                t = self.direction * ((low + high)[which, None] + (high - low)[which, None] * x) / 2
+                fit = series[:, which] @ chebyshev.chebvander(x, self.terms - 1).T
+                error = np.abs(self.model.curves(drive, t) - fit).max(axis=-1, initial=0)
+                worst[:, which] = np.maximum(worst[:, which], error)
+        return worst
+
+    def _require_bounded(self, drive: Drive, area: np.ndarray, t: np.ndarray) -> None:
+        """Refuse a drive that still has weight in a piece as narrow as doubles allow."""
+        if area.max() * self.strength > 1e-3:
+            curve, piece = np.unravel_index(area.argmax(), area.shape)
+            blame = self.model.blame(drive, int(curve), t[piece, 0], "grows without bound")
+            raise ModelError(f"{blame}; every value must stay finite during the run")
+
+
+def _split(low: np.ndarray, high: np.ndarray, breaks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Cut ascending pieces at the breaks inside them, and halve those that have none."""
+    cuts = (low + high) / 2
+    if breaks and low.size:
+        found = np.unique(np.concatenate(breaks))
+        piece = np.searchsorted(low, found, "right") - 1
+        inside = (piece >= 0) & (found > low[piece]) & (found < high[piece])
+        cuts = np.concatenate([np.delete(cuts, piece[inside]), found[inside]])
+    return np.sort(np.concatenate([low, cuts])), np.sort(np.concatenate([cuts, high]))

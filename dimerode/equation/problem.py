@@ -1,0 +1,115 @@
+"""What is to be propagated, and what comes back: the interface that stepping and doubling share."""
+
+import math
+import threading
+import time
+from collections import Counter
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dimerode.equation.quantity import Model, Table
+from dimerode.model.errors import SolverError
+
+NOWHERE = np.zeros(0, np.intp)
+
+
+class Stopped(Exception):
+    """The run was interrupted, or another of its batches failed."""
+
+
+def overflow(where: str) -> SolverError:
+    """The error for a state that has grown beyond what doubles hold."""
+    return SolverError(f"the state overflows by {where}; shorten the run, or add decay to offset the gain")
+
+
+class Monitor:
+    """One batch's link to the run that it is part of: its threads, the signal to stop, and what it has to report.
+
+    With a `patience`, in seconds, the batch is stopped as soon as it is seen to need longer.
+    """
+
+    def __init__(self, threads: int = 1, stop: np.ndarray | None = None, patience: float = math.inf) -> None:
+        self.threads, self.deadline = threads, time.monotonic() + patience
+        self.stop = np.zeros(1, np.int64) if stop is None else stop
+        self.kernel = np.zeros(3)  # the kernel writes its progress, its steps and its stages here
+        self.window = (0.0, 0.0)  # where in the batch the kernel's current call begins, and its share of it
+        self.counts: Counter[str] = Counter()
+        self.labels: dict[str, str] = {}
+        self.warnings: list[str] = []
+
+    def fraction(self) -> float:
+        """How much of the batch is done."""
+        return min(1.0, self.window[0] + self.window[1] * self.kernel[0])
+
+    def poll(self, ahead: float = 0.0) -> None:
+        """Give up if the run has been stopped. `ahead` is roughly the seconds until the next poll."""
+        if self.stop[0] or time.monotonic() + ahead > self.deadline:
+            raise Stopped
+
+    def together(self, work: Any, team: int) -> Any:
+        """Run work(rank) on a team of threads, and return what rank 0 does."""
+        others = [threading.Thread(target=work, args=(rank,), daemon=True) for rank in range(1, team)]
+        for thread in others:
+            thread.start()
+        result = work(0)
+        for thread in others:
+            thread.join()
+        return result
+
+
+class Integrands(NamedTuple):
+    """For each k, the integral over time of Re(weight_k(t) × ρ[i_k, j_k])."""
+
+    i: np.ndarray = NOWHERE
+    j: np.ndarray = NOWHERE
+    weight: Table = Table(np.zeros((1, 0)))
+
+
+class Problem(NamedTuple):
+    """Some states, each to be evolved by one member's equation.
+
+    A state is a vector of amplitudes or, if `density`, the flattened ρ. Its entries are called its sites.
+    """
+
+    model: Model
+    who: np.ndarray  # (states,) the member that each state belongs to
+    initial: np.ndarray  # (states, sites), or fewer rows, which are then used in turn
+    start: float
+    stop: float  # the last time, which sets the direction, and the time over which errors add up
+    tol: float
+    form: str = "condensed"
+    density: bool = False
+    watch: np.ndarray | None = None  # the sites to return; None for all
+    integrands: Integrands = Integrands()
+    ports: bool = False  # whether to return the dimer form's ports, flows and residuals
+    streams: np.ndarray | None = None  # (states, 2) random words that make each state a trajectory
+    population: float = 1.0  # what a trajectory is normalised to
+    squares: bool = False  # whether trajectories are to give their populations, in place of their amplitudes
+
+
+class Ports(NamedTuple):
+    """What the dimer form alone can tell."""
+
+    amplitude: np.ndarray  # (state, time, port)
+    flow: np.ndarray
+    matching_residual: np.ndarray  # (state, time)
+    junction_residual: np.ndarray
+
+
+class Frames(NamedTuple):
+    """The states at some times."""
+
+    values: np.ndarray  # (state, time, watched site)
+    totals: np.ndarray  # (state, time, integrand)
+    moments: np.ndarray  # (state, integrand) the integrals weighted by t, at the last of the times
+    ports: Ports | None = None
+    lost: np.ndarray = NOWHERE  # (state,) what ended each trajectory: decay on site k, trap on site k − N, or -1
+    lost_at: np.ndarray = NOWHERE  # and when, or infinity
+
+
+class Propagation(Protocol):
+    """A way to solve a Problem."""
+
+    def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
+        """The states at the next few times. Their values are written `into` an array if one is given."""

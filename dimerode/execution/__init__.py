@@ -1,0 +1,1 @@
+"""Batches of members on threads, clusters and stores. Nothing is solved here."""

@@ -1,0 +1,186 @@
+"""A run as batches of members. How it is cut depends on the run alone, so no result depends on the workers."""
+
+import math
+from collections import Counter
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dimerode.equation.binding import Form
+from dimerode.equation.problem import Monitor
+from dimerode.equation.quantity import Model, TurnedComplex
+from dimerode.execution.average import Arrays, summarise
+from dimerode.kernel.block import LANES
+from dimerode.model.errors import ModelError
+from dimerode.model.sweep import Sweep
+from dimerode.results.dataset import Layout
+from dimerode.results.slabs import slab_shape
+
+BATCH_BYTES = 2**24
+
+
+class Job:
+    """One public run: what to compute for any consecutive members. It can be sent to another process."""
+
+    task: str
+    span: tuple[float, float]  # the times over which the network's values are read
+
+    def __init__(self, form: Form, sweep: Sweep, layout: Layout, tol: float) -> None:
+        self.form, self.sweep, self.layout, self.tol = form, sweep, layout, tol
+        self.averaged, self.unravelled = sweep.averaged, sweep.unravelled
+        # Variables that trajectories form from means: the shape, in one member, of what each is formed from.
+        self.derived: dict[str, tuple[int, ...]] = {}
+
+    def fill(self, model: Model, out: Arrays, monitor: Monitor) -> None:
+        """Write the results of the model's members into arrays (member, …)."""
+        raise NotImplementedError
+
+    def derive(self, name: str, mean: np.ndarray) -> np.ndarray:
+        """A variable in `derived`, from the mean of what it is formed from."""
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """What else the result depends on, beside the network, the sweep, the layout and `tol`."""
+        raise NotImplementedError
+
+    def attrs(self) -> dict[str, Any]:
+        """The attributes of the result that are known before it is computed."""
+        return {"task": self.task, "tol": self.tol, "checked_against": "none"}
+
+    def state_bytes(self) -> float:
+        """Roughly what one member holds while it runs, its results apart."""
+        return 64.0 * (self.form.size + 2 * len(self.form.places.pairs))
+
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether a member is too small for BLAS to use threads on it, or to keep Ctrl-C waiting."""
+        return self.form.size <= 64 and self.state_bytes() < 2**15 and self.layout.member_bytes() < 2**19
+
+    def least_batch(self) -> int:
+        """The members that it takes to hide the fixed cost of a batch."""
+        return min(128, -(-self.sweep.size // 4))
+
+    def batch_size(self) -> int:
+        """The most members in a batch: few enough to stay in the cache, and to keep many workers busy."""
+        size = max(self.least_batch(), self.sweep.size // 64)
+        member = self.state_bytes() + self.layout.member_bytes() + 8 * sum(map(math.prod, self.derived.values()))
+        roomy = BATCH_BYTES // member
+        if roomy < LANES:
+            return LANES if LANES * member < 8 * BATCH_BYTES and self.state_bytes() < 2**17 else int(max(roomy, 1))
+        return int(min(-(-size // LANES), roomy // LANES)) * LANES
+
+    def bind(self, start: int, stop: int, assume_complex: bool = False) -> Model:
+        """The numbers of some members."""
+        return self.form.bind(self.sweep.members(start, stop), self.span, assume_complex)
+
+    def with_model(self, start: int, stop: int, work: Any) -> Any:
+        """work(model) for some members, done again if a callable turns out to be complex part of the way."""
+        try:
+            return work(self.bind(start, stop))
+        except TurnedComplex:
+            return work(self.bind(start, stop, assume_complex=True))
+
+
+class Batches:
+    """Consecutive members that are also boxes in the sweep's dimensions, so that each owns whole chunks of a store."""
+
+    def __init__(self, shape: tuple[int, ...], size: int) -> None:
+        self.shape, self.chunk = shape, slab_shape(shape, size)
+        self.grid = tuple(-(-length // part) for length, part in zip(shape, self.chunk, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.grid)
+
+    def region(self, index: int) -> tuple[slice, ...]:
+        """A batch's slice of each dimension."""
+        corner = np.unravel_index(index, self.grid) if self.grid else ()
+        return tuple(
+            slice(int(k) * part, min((int(k) + 1) * part, length))
+            for k, part, length in zip(corner, self.chunk, self.shape, strict=True)
+        )
+
+    def members(self, index: int) -> tuple[int, int]:
+        """A batch's first member, and the one after its last."""
+        start, count = 0, 1
+        for part, length in zip(self.region(index), self.shape, strict=True):
+            start, count = start * length + part.start, count * (part.stop - part.start)
+        return start, start + count
+
+
+class Report(NamedTuple):
+    """What batches say of their work. It holds plain numbers and text only."""
+
+    counts: dict[str, int]
+    labels: dict[str, list[str]]
+    warnings: list[str]
+
+    def merged(self, other: "Report") -> "Report":
+        """The report of both. Of the warnings, the first few are enough."""
+        counts = Counter(self.counts)
+        counts.update(other.counts)
+        names = sorted({*self.labels, *other.labels})
+        labels = {name: sorted({*self.labels.get(name, ()), *other.labels.get(name, ())}) for name in names}
+        return Report(dict(counts), labels, list(dict.fromkeys(self.warnings + other.warnings))[:3])
+
+    def attrs(self) -> dict[str, Any]:
+        """What a result says of the work."""
+        return {**{name: ", ".join(found) for name, found in self.labels.items()}, **self.counts}
+
+
+def compute(job: Job, start: int, stop: int, monitor: Monitor, out: Arrays | None = None) -> tuple[Arrays, Report]:
+    """One batch: arrays (member, …), which are `out` if that is given; or, if averaged, its `summarise`d sums."""
+    with one_blas_thread(job):
+        try:
+            out = _fill(job, start, stop, monitor, out)
+        except ModelError as error:
+            if error.__cause__ is not None and job.sweep.dims:  # a callable raised, which knows of no members
+                _blame(job, start, stop, monitor)
+            raise
+        if job.averaged:
+            out = summarise(out, start, job.sweep.shape[-1], job.derived)
+    labels = {name: [label] for name, label in monitor.labels.items()}
+    return out, Report(dict(monitor.counts), labels, monitor.warnings)
+
+
+def _fill(job: Job, start: int, stop: int, monitor: Monitor, out: Arrays | None = None) -> Arrays:
+    if out is None:
+        out = job.layout.allocate(stop - start)
+        out.update({name: np.empty((stop - start, *shape)) for name, shape in job.derived.items()})
+    job.with_model(start, stop, lambda model: job.fill(model, out, monitor))
+    return out
+
+
+def _blame(job: Job, start: int, stop: int, monitor: Monitor) -> None:
+    """Halve a failed batch down to a member that fails alone, and raise its error under its name."""
+    while stop - start > 1:
+        middle = (start + stop) // 2
+        try:
+            _fill(job, start, middle, monitor)
+            start = middle
+        except ModelError:
+            stop = middle
+    try:
+        _fill(job, start, stop, monitor)
+    except ModelError as error:
+        if error.__cause__ is None:
+            raise
+        raise ModelError(f"{job.sweep.describe(start).strip()}: {error}") from error.__cause__
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread(job: Job) -> AbstractContextManager[Any]:
+    """BLAS's own threads would fight with ours, and their number can change the last bits of a result.
+
+    Some libraries take the limit for a whole process, and some for one thread. So it is set around the run, by the
+    thread that will also lift it, and again around each batch.
+    """
+    return nullcontext() if job.sweep.size == 1 and job.is_small else _blas().limit(limits=1)

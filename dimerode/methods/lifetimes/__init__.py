@@ -1,0 +1,1 @@
+"""Integrals over infinite time of a constant equation, by linear solves."""

@@ -1,1 +1,0 @@
-"""The public runs: batches of members, their execution, and the cross-check."""

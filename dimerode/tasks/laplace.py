@@ -1,0 +1,220 @@
+"""The public functions: from labels and parameters to arrays, and back to a dataset."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dimerode.equation.graph import Graph, product_graph, site_graph
+from dimerode.laplace import contour
+from dimerode.laplace.effort import effort_of, require_feasible
+from dimerode.laplace.matrix import Pattern
+from dimerode.laplace.residues import NODES, Defective, modes_of
+from dimerode.laplace.system import AtPole, Solution, solve
+from dimerode.model.errors import ModelError, SolverError
+from dimerode.model.limits import require_memory
+from dimerode.model.network import Network, form_of
+from dimerode.model.numbers import numeric, run_times
+from dimerode.model.states import read_state
+from dimerode.model.sweep import Sweep
+from dimerode.results.dataset import Layout
+
+BATCH_NUMBERS = 2**19  # about the most numbers in a temporary array over members
+MODE_VARIABLES = ("eigenvalue", "pole", "amplitude_residue", "flow_residue", "response")
+SHARE_VARIABLES = ("non_interfering", "interfering")
+
+
+def transform(network: Network, initial: Any, s: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """The Laplace transform c̃(s) = ∫ e^(−st) c(t) dt of a constant network, from the paper's system M̃ f̃ = b̃.
+
+    Args:
+        network: A network that does not depend on time.
+        initial: The state at t = 0, given as to `dm.simulate`.
+        s: A number or a list, real or complex, per `time_unit`. None may be a pole, s = −iλ.
+        params: Values of the network's parameters. A list becomes a dimension.
+
+    Returns:
+        `amplitude(s, site)`, `dimer_amplitude(s, dimer, port)` and `flow(s, dimer, port)`. With dephasing, jumps or a
+        mixed state, `density(s, site, site_col)` and `population(s, site)` instead. All are complex.
+    """
+    s = np.atleast_1d(numeric(s, "s"))
+    if s.ndim != 1 or not s.size:
+        raise ModelError(f"s has shape {s.shape}; give a number or a flat list with at least one value")
+    run = _Run("transform", network, initial, params, {"s": s})
+    for name in ("density", "population") if run.mixed else Solution._fields:
+        run.layout.add(name, ("s",), dtype=complex, unit="" if name == "flow" else "time")
+        run.layout.variables[name][2]["long_name"] = "transform of the " + run.layout.variables[name][2]["long_name"]
+    arrays, state = run.allocate(), run.vector()
+    for members, graph in run.batches(s.size):
+        if not members.start:
+            effort, remedy = effort_of(graph), "ask for fewer values of s or fewer members, or use a smaller network"
+            seconds = run.sweep.size * s.size * (effort.factor + 3 * effort.solve)
+            require_feasible("this transform", seconds, 2 * effort.memory, remedy)
+        count = members.stop - members.start
+        try:
+            solution = solve(
+                graph, state, np.tile(s, count), flows=not run.mixed, member=np.arange(count).repeat(s.size)
+            )
+        except AtPole as error:
+            raise AtPole(error.s, member=run.sweep.describe(members.start + error.index // s.size)) from None
+        run.store(arrays, members, solution)
+    return run.dataset(arrays)
+
+
+def invert(network: Network, initial: Any, times: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """The state of a constant network in time, c(t) = (1/2πi) ∫ e^(st) c̃(s) ds, by quadrature of its transform.
+
+    It shares no numerics with `dm.simulate`, and is far slower. The error is about 1e-12 of the state's size.
+
+    Args:
+        network: A network that does not depend on time.
+        initial: The state at t = 0, given as to `dm.simulate`.
+        times: A number or a list that runs away from 0: forwards or, without dephasing or jumps, backwards.
+        params: Values of the network's parameters. A list becomes a dimension.
+
+    Returns:
+        `amplitude` and `population` (time, site), and `dimer_amplitude` and `flow` (time, dimer, port). With dephasing,
+        jumps or a mixed state, `density(time, site, site_col)` and `population`.
+    """
+    times = run_times(times, 0.0, noisy=form_of(network).noisy)
+    run = _Run("invert", network, initial, params, {"time": times})
+    for name in ("density", "population") if run.mixed else (*Solution._fields, "population"):
+        run.layout.add(name, ("time",))
+    arrays, state, flows = run.allocate(), run.vector(), not run.mixed
+    # The members of a sweep may differ much in cost, so a few from across it are priced before any is run.
+    size, remedy = run.sweep.size, "use dm.simulate, which is far quicker, or ask for a shorter run"
+    sampled = sorted({k * (size - 1) // 4 for k in range(5)})
+    plans = {k: contour.plan_for(run.graph(k, k + 1), times, flows) for k in sampled}
+    if finite := [plan for plan in plans.values() if plan.seconds < np.inf]:
+        seconds = size * sum(plan.seconds for plan in finite) / len(finite)
+        require_feasible("this inversion", seconds, max(plan.memory for plan in finite), remedy)
+    for members, graphs in run.batches(1):
+        for k in range(members.start, members.stop):
+            graph, which = graphs.rows(np.array([k - members.start])), run.sweep.describe(k)
+            plan = plans.get(k) or contour.plan_for(graph, times, flows)
+            if plan.seconds == np.inf:
+                raise ModelError(
+                    f"times reach {times[-1]:g}, by when rounding leaves no digit of the phases{which}; "
+                    "ask for a shorter run, or use dm.efficiency for the limit of long times"
+                )
+            require_feasible(f"the inversion{which}", plan.seconds, plan.memory, remedy)
+            try:
+                solution = contour.invert(graph, state, times, flows=flows, planned=plan)
+            except SolverError as error:
+                raise SolverError(f"{error}{which}; ask for a shorter run") from None
+            run.store(arrays, slice(k, k + 1), solution)
+    return run.dataset(arrays)
+
+
+def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """The poles of a constant network and the residues there: c_i(t) = Σ_m amplitude_residue[m, i] e^(pole[m] t).
+
+    Degenerate poles are one mode. Modes ascend by the eigenvalue's real part, then its imaginary part. An exceptional
+    point, which has no such sum, is refused.
+
+    Args:
+        network: A network that does not depend on time, without dephasing or jumps.
+        initial: A pure state at t = 0, given as to `dm.simulate`.
+        params: Values of the network's parameters. A list becomes a dimension.
+
+    Returns:
+        `eigenvalue` and `pole` (mode), `amplitude_residue(mode, site)`, the paper's χ as `flow_residue(mode, dimer,
+        port)` and its u as `response(mode, dimer, port, component)`, which is NaN at a dimer's own pole.
+        Where every mode decays, also the two parts of the share, `non_interfering(mode, site)` and `interfering(site)`.
+        NaN pads `mode` for the members of a sweep that have fewer distinct poles.
+    """
+    size = form_of(network).size
+    run = _Run("modes", network, initial, params, {"mode": np.arange(size)})
+    if run.mixed:
+        cause = "the network has dephasing or jumps" if run.form.noisy else "the initial state is mixed"
+        remedy = "remove them" if run.form.noisy else "start from each pure state in turn"
+        raise ModelError(
+            f"modes are those of an amplitude, but {cause}; {remedy}, or use dm.laplace.transform or invert"
+        )
+    for name in (*MODE_VARIABLES, *SHARE_VARIABLES):
+        run.layout.add(name, dtype=complex if name == "eigenvalue" else None)
+    first = run.graph(0, 1)
+    effort, remedy = effort_of(first), "use fewer members or a smaller network, or dm.laplace.transform at chosen s"
+    seconds = run.sweep.size * (2 * NODES * size * (effort.factor + effort.solve) + 1e-9 * size**3)
+    require_feasible("finding these modes", seconds, 5 * run.layout.member_bytes(), remedy)
+    arrays, pattern = run.allocate(), Pattern(first)
+    for members, graph in run.batches(size):
+        try:
+            for name, values in modes_of(pattern, graph, run.vector()).items():
+                arrays[name][members] = values
+        except Defective as error:
+            which = run.sweep.describe(members.start + error.member)
+            raise ModelError(
+                f"the network is at or too near an exceptional point{which}: "
+                f"its modes coalesce near the eigenvalue {error.eigenvalue / run.form.frequency:.6g}, so the state is "
+                "no sum of simple modes; move a parameter slightly, or use dm.laplace.invert, which holds there too"
+            ) from None
+    found = np.isfinite(arrays["eigenvalue"])
+    eigenvalue = arrays["eigenvalue"] / run.form.frequency
+    arrays["eigenvalue"] = eigenvalue if eigenvalue.imag[found].any() else eigenvalue.real
+    names = MODE_VARIABLES + SHARE_VARIABLES * bool(np.isfinite(arrays["interfering"]).any())
+    count = found.sum(axis=1).max()
+    run.layout.axes["mode"] = np.arange(count)
+    return run.dataset({name: arrays[name] if name == "interfering" else arrays[name][:, :count] for name in names})
+
+
+class _Run:
+    """What the three functions share: a constant network, its members, the initial state and the result's layout."""
+
+    def __init__(self, name: str, network: Network, initial: Any, params: Any, axes: dict[str, np.ndarray]) -> None:
+        self.form = form = form_of(network)
+        if form.timed:
+            raise ModelError(
+                f"dm.laplace.{name} needs a constant network, but this one depends on t; use dm.simulate, or "
+                "dm.floquet if it is periodic, or put a parameter in the place of t to freeze it"
+            )
+        self.sweep, self.state = Sweep(form, params), read_state(initial, form.places.labels)
+        self.mixed = form.noisy or self.state.mixed
+        self.layout = Layout(form, self.sweep, axes)
+        self.numbers = form.size + 2 * len(form.places.pairs)  # the sites and ports of the graph that is solved
+        if self.mixed:
+            self.numbers = form.size * (form.size + 4 * len(form.places.pairs))
+            what = f"the product graph of {form.size:,} sites"
+            require_memory(400.0 * self.numbers, what, "use dm.simulate, which need not build it")
+
+    def vector(self) -> np.ndarray:
+        """The initial amplitudes on the graph."""
+        return self.state.density().ravel() if self.mixed else self.state.vectors[0]
+
+    def graph(self, start: int, stop: int) -> Graph:
+        """The graph of the members start, …, stop − 1."""
+        model = self.form.bind(self.sweep.members(start, stop), (0.0, 0.0))
+        return product_graph(model) if self.mixed else site_graph(model)
+
+    def batches(self, solutions: int) -> Iterator[tuple[slice, Graph]]:
+        """The members in groups, each small enough to hold so many `solutions` for every member."""
+        step = max(1, BATCH_NUMBERS // (solutions * self.numbers))
+        for start in range(0, self.sweep.size, step):
+            stop = min(start + step, self.sweep.size)
+            yield slice(start, stop), self.graph(start, stop)
+
+    def allocate(self) -> dict[str, np.ndarray]:
+        """The result's arrays, once its names and its size have been checked."""
+        self.layout.require_free_names()
+        size = (self.sweep.size + 1) * self.layout.member_bytes()
+        require_memory(size, "the result", "ask for fewer values or fewer members at a time")
+        return self.layout.allocate(self.sweep.size)
+
+    def store(self, arrays: dict[str, np.ndarray], members: slice, solution: Solution) -> None:
+        """Put the solutions of some members, one after another, into the result."""
+        values = solution._asdict()
+        if self.mixed:
+            density = solution.amplitude.reshape(-1, self.form.size, self.form.size)
+            diagonal = density.diagonal(axis1=1, axis2=2)
+            values = {"density": density, "population": diagonal if "s" in self.layout.axes else diagonal.real}
+        elif "population" in arrays:
+            with np.errstate(over="ignore"):
+                values["population"] = np.abs(solution.amplitude) ** 2
+        for name, array in arrays.items():
+            array[members] = values[name].reshape(array[members].shape)
+
+    def dataset(self, arrays: dict[str, np.ndarray]) -> xr.Dataset:
+        """The result, from arrays (member, …)."""
+        shaped = {name: array.reshape(*self.sweep.shape, *array.shape[1:]) for name, array in arrays.items()}
+        return self.layout.dataset(shaped, {})
