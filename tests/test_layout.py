@@ -1,6 +1,7 @@
 """Imports run one way, and only the promised names are public."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,15 +12,19 @@ PACKAGE = Path(dm.__file__).parent
 MAY_IMPORT = {
     "model": set(),
     "kernel": set(),
-    "decomposition": {"model"},
+    "equation": {"model", "kernel"},
     "results": {"model"},
     "readers": {"model"},
-    "laplace": {"model", "decomposition", "results"},
-    "solve": {"model", "kernel", "decomposition", "results", "laplace"},
+    "laplace": {"model", "equation"},
+    "methods": {"model", "kernel", "equation"},
+    "execution": {"model", "kernel", "equation", "results"},
+    "check": {"model", "equation", "laplace", "execution"},
+    "tasks": {"model", "kernel", "equation", "laplace", "methods", "check", "execution", "results"},
     "plot": {"model", "results"},
-    "study": {"model", "results", "readers", "laplace", "solve"},
-    "command": {"model", "kernel", "results", "readers", "solve", "plot", "study"},
+    "study": {"model", "results", "readers", "execution"},
+    "command": {"model", "kernel", "results", "readers", "check", "plot", "study"},
 }
+FACADE = PACKAGE / "laplace" / "__init__.py"  # it hands on the public functions, which are tasks
 
 
 def imported_layers(path):
@@ -33,8 +38,16 @@ def imported_layers(path):
 
 @pytest.mark.parametrize("layer", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")))
 def test_a_layer_imports_only_those_below_it(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in set((PACKAGE / layer).rglob("*.py")) - {FACADE}:
         assert set(imported_layers(path)) <= MAY_IMPORT[layer] | {layer}, path.name
+
+
+def test_a_class_name_stands_once():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = Counter(
+        node.name.lstrip("_") for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_public_name_resolves():

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from dimerode.check.integrator import Integrator
+from dimerode.equation.equation import Equation
 from dimerode.equation.graph import product_graph, site_graph
-from dimerode.equation.problem import Monitor
-from dimerode.equation.quantity import Model
 from dimerode.execution.batches import Job
 from dimerode.laplace.contour import cost, invert
 from dimerode.laplace.system import AtPole, solve
 from dimerode.model.errors import CannotCheck
 from dimerode.model.limits import memory
 from dimerode.model.states import State
+from dimerode.monitor import Monitor
 
 SECONDS = 60.0  # a check that is expected to take longer for one member is refused
 PRODUCT_DIMERS = 400_000
@@ -34,8 +34,8 @@ def require_quick(seconds: float, witness: str) -> None:
 
 def require_small_product(job: Job) -> None:
     """Refuse a check whose product graph is too large even to build."""
-    if job.form.size * (job.form.size + 2.0 * len(job.form.places.pairs)) > PRODUCT_DIMERS:
-        raise refuse(f"the density matrix of its {job.form.size:,} sites is too large for an independent solution")
+    if job.model.size * (job.model.size + 2.0 * len(job.model.places.pairs)) > PRODUCT_DIMERS:
+        raise refuse(f"the density matrix of its {job.model.size:,} sites is too large for an independent solution")
 
 
 class Check:
@@ -45,19 +45,19 @@ class Check:
         if job.unravelled:
             raise refuse("trajectories are random, so they have no independent solution; compare with their _sem")
         self.job = job
-        self.witness = "SciPy's DOP853" if job.form.timed else "the Laplace solution"
+        self.witness = "SciPy's DOP853" if job.model.timed else "the Laplace solution"
         self.members = sorted({0, job.sweep.size // 2, job.sweep.size - 1})
 
-    def among(self, model: Model) -> list[int]:
+    def among(self, equation: Equation) -> list[int]:
         """The checked members of a batch, counted from its first."""
-        first, size = model.members.start, model.members.size
+        first, size = equation.members.start, equation.members.size
         return [member - first for member in self.members if first <= member < first + size]
 
-    def judge(self, error: float, model: Model, member: int, monitor: Monitor) -> None:
+    def judge(self, error: float, equation: Equation, member: int, monitor: Monitor) -> None:
         """Warn of a member whose error is too large."""
         if not error <= ALARM * self.job.tol:
             monitor.warnings.append(
-                f"the cross-check failed{model.members.describe(member)}: the result differs from "
+                f"the cross-check failed{equation.members.describe(member)}: the result differs from "
                 f"{self.witness} by {error:.2g}, more than {ALARM} × tol. Do not trust it"
             )
 
@@ -74,40 +74,40 @@ class StateCheck(Check):
         if 16.0 * self.initial.size * times.size * len(self.members) > memory() / 4:
             raise refuse("its states at all its times would not fit in memory")
         for member in self.members:
-            seconds = job.with_model(member, member + 1, self._seconds)
+            seconds = job.with_equation(member, member + 1, self._seconds)
             require_quick(seconds * len(self.initial), self.witness)
 
-    def _seconds(self, model: Model) -> float:
-        if self.job.form.timed:
-            return Integrator(self.job.form, model, self.job.span, self.density, self.job.tol).seconds(SECONDS)
-        return cost(product_graph(model) if self.density else site_graph(model), self.times - self.start)
+    def _seconds(self, equation: Equation) -> float:
+        if self.job.model.timed:
+            return Integrator(self.job.model, equation, self.job.span, self.density, self.job.tol).seconds(SECONDS)
+        return cost(product_graph(equation) if self.density else site_graph(equation), self.times - self.start)
 
-    def _solve(self, model: Model, monitor: Monitor) -> np.ndarray:
+    def _solve(self, equation: Equation, monitor: Monitor) -> np.ndarray:
         """One member's states as (component, time, entry)."""
-        if self.job.form.timed:
-            integrator = Integrator(self.job.form, model, self.job.span, self.density, self.job.tol)
+        if self.job.model.timed:
+            integrator = Integrator(self.job.model, equation, self.job.span, self.density, self.job.tol)
             return np.array([integrator.solve(vector, self.times, monitor.poll)[0] for vector in self.initial])
-        graph = product_graph(model) if self.density else site_graph(model)
+        graph = product_graph(equation) if self.density else site_graph(equation)
         elapsed = self.times - self.start
         return np.array([invert(graph, v, elapsed, flows=False, poll=monitor.poll).amplitude for v in self.initial])
 
-    def begin(self, model: Model, errors: np.ndarray, monitor: Monitor) -> Callable[[slice, np.ndarray], None]:
+    def begin(self, equation: Equation, errors: np.ndarray, monitor: Monitor) -> Callable[[slice, np.ndarray], None]:
         """A function that takes the batch's states (member, component, time, entry) in turn, and fills `errors`."""
         monitor.labels["checked_against"] = self.witness
         errors[:] = np.nan
-        errors[self.among(model)] = 0
+        errors[self.among(equation)] = 0
         references: dict[int, np.ndarray] = {}
 
         def compare(some: slice, states: np.ndarray) -> None:
-            for k in self.among(model):
+            for k in self.among(equation):
                 if k not in references:
-                    member = model.members.start + k
-                    references[k] = self.job.with_model(member, member + 1, lambda own: self._solve(own, monitor))
+                    member = equation.members.start + k
+                    references[k] = self.job.with_equation(member, member + 1, lambda own: self._solve(own, monitor))
                 reference = references[k][:, some]
                 size = np.maximum(1, np.linalg.norm(reference, axis=-1, keepdims=True))
                 errors[k] = max(errors[k], np.nan_to_num(np.abs(states[k] - reference) / size, nan=np.inf).max())
                 if some.stop >= self.times.size:
-                    self.judge(errors[k], model, k, monitor)
+                    self.judge(errors[k], equation, k, monitor)
 
         return compare
 
@@ -117,76 +117,81 @@ class EfficiencyCheck(Check):
 
     def __init__(self, job: Job, state: State, until: float) -> None:
         super().__init__(job)
-        self.state, self.density = state, job.form.noisy or not job.form.timed
+        self.state, self.density = state, job.model.noisy or not job.model.timed
         if self.density:
             require_small_product(job)
         for member in self.members:
-            require_quick(job.with_model(member, member + 1, lambda own: self._seconds(own, until)), self.witness)
+            require_quick(job.with_equation(member, member + 1, lambda own: self._seconds(own, until)), self.witness)
 
-    def _seconds(self, model: Model, end: float) -> float:
-        if not self.job.form.timed:
-            return cost(product_graph(model), np.array([end if end < np.inf else 1e-300]))
+    def _seconds(self, equation: Equation, end: float) -> float:
+        if not self.job.model.timed:
+            return cost(product_graph(equation), np.array([end if end < np.inf else 1e-300]))
         if end == np.inf:  # how long the run lasts is not known yet
             return 0.0
-        integrator = Integrator(self.job.form, model, (0, end), self.density, self.job.tol)
+        integrator = Integrator(self.job.model, equation, (0, end), self.density, self.job.tol)
         return integrator.seconds(SECONDS) * (1 if self.density else len(self.state.vectors))
 
-    def compare(self, model: Model, out: dict[str, np.ndarray], end: float, monitor: Monitor) -> None:
+    def compare(self, equation: Equation, out: dict[str, np.ndarray], end: float, monitor: Monitor) -> None:
         """Fill `check_error` for a batch that was followed to `end`."""
         monitor.labels["checked_against"] = self.witness
         out["check_error"][:] = np.nan
-        for k in self.among(model):
-            result, member = {name: array[k] for name, array in out.items()}, model.members.start + k
-            error = self.job.with_model(member, member + 1, partial(self._error, result, end, monitor))
+        for k in self.among(equation):
+            result, member = {name: array[k] for name, array in out.items()}, equation.members.start + k
+            error = self.job.with_equation(member, member + 1, partial(self._error, result, end, monitor))
             if error is None:
                 monitor.warnings.append(
-                    f"the excitation lives too long for {self.witness} to check the result{model.members.describe(k)}"
+                    f"the excitation lives too long for {self.witness} to check the result"
+                    f"{equation.members.describe(k)}"
                 )
             else:
                 out["check_error"][k] = error
-                self.judge(error, model, k, monitor)
+                self.judge(error, equation, k, monitor)
 
-    def _error(self, result: dict[str, np.ndarray], end: float, monitor: Monitor, model: Model) -> float | None:
+    def _error(self, result: dict[str, np.ndarray], end: float, monitor: Monitor, equation: Equation) -> float | None:
         if end == np.inf:
-            return self._error_for_ever(result, model)
-        if self._seconds(model, end) > SECONDS:
+            return self._error_for_ever(result, equation)
+        if self._seconds(equation, end) > SECONDS:
             return None
-        if self.job.form.timed:
-            integrator = Integrator(self.job.form, model, (0, end), self.density, self.job.tol)
+        if self.job.model.timed:
+            integrator = Integrator(self.job.model, equation, (0, end), self.density, self.job.tol)
             vectors = self.state.density().reshape(1, -1) if self.density else self.state.vectors
             decayed, trapped, dwell = np.sum(
                 [integrator.solve(v, np.array([end]), monitor.poll)[1] for v in vectors], 0
             )
         else:
             rho = invert(
-                product_graph(model),
+                product_graph(equation),
                 self.state.density().ravel(),
                 np.array([end]),
                 flows=False,
                 integral=True,
                 poll=monitor.poll,
             )
-            dwell = rho.amplitude[0, :: model.size + 1].real
-            decayed, trapped = model.decay.constant[0] * dwell, model.trap.constant[0] * dwell
+            dwell = rho.amplitude[0, :: equation.size + 1].real
+            decayed, trapped = equation.decay.constant[0] * dwell, equation.trap.constant[0] * dwell
         return _difference(result, {"decayed": decayed, "trapped": trapped, "dwell": dwell})
 
-    def _error_for_ever(self, result: dict[str, np.ndarray], model: Model) -> float | None:
+    def _error_for_ever(self, result: dict[str, np.ndarray], equation: Equation) -> float | None:
         """∫ρ dt is the limit of ρ̃(s) as s → 0, and what stays is that of s ρ̃(s). Both are extrapolated.
 
         Too large an s misses slow modes, and too small a one is lost in rounding, so the best of several is taken. The
         result does not show how slowly what stays is spread, so they go on until s is a pole to rounding.
         """
-        graph, finite, errors = product_graph(model), np.isfinite(result["dwell"]), list[float]()
-        pace = max(np.abs(table.constant).max(initial=0) for table in (graph.energy, graph.forward))
+        graph, finite, errors = product_graph(equation), np.isfinite(result["dwell"]), list[float]()
+        pace = max(np.abs(quantity.constant).max(initial=0) for quantity in (graph.energy, graph.forward))
         longest = max(result["dwell"][finite].sum(), np.nan_to_num(result["transfer_time"]), 1 / (pace or 1))
         for digits in (4, *range(7, 22, 2)):
             s = 10.0**-digits / longest * np.arange(1, 4)
             try:
-                p = solve(graph, self.state.density().ravel(), s.astype(complex)).amplitude[:, :: model.size + 1].real
+                p = (
+                    solve(graph, self.state.density().ravel(), s.astype(complex))
+                    .amplitude[:, :: equation.size + 1]
+                    .real
+                )
             except AtPole:
                 return min(errors) if len(errors) > 1 else None
             dwell, stays = np.where(finite, [3, -3, 1] @ p, 0), [3, -3, 1] @ (s[:, None] * p)
-            expected = {"decayed": model.decay.constant[0] * dwell, "trapped": model.trap.constant[0] * dwell}
+            expected = {"decayed": equation.decay.constant[0] * dwell, "trapped": equation.trap.constant[0] * dwell}
             expected |= {"dwell": dwell} if finite.all() else {"share": stays / stays.sum()}
             errors.append(_difference(result, {**expected, "remaining": stays.sum()}))
             if errors[-1] <= self.job.tol:

@@ -12,7 +12,7 @@ from dimerode.command.terminal import fields, say, table
 from dimerode.model.errors import SolverError
 from dimerode.results.files import load
 from dimerode.results.slabs import slabs
-from dimerode.study.plan import Plan
+from dimerode.study.plan import Study
 from dimerode.study.source import Source
 
 LAPLACE_TOL = 1e-8  # for the tasks that have no `tol`
@@ -21,7 +21,7 @@ SLAB_ELEMENTS = 2**20
 
 def main(args: Namespace) -> None:
     with load(args.file) as old:
-        plan = Plan(Source.from_attrs(old.attrs, args.file))
+        plan = Study(Source.from_attrs(old.attrs, args.file))
         plan.check = False
         if "ensemble" in plan.arguments:
             plan.arguments["ensemble"] = replace(plan.arguments["ensemble"], seed=old.attrs.get("seed"))

@@ -9,13 +9,13 @@ from dimerode.command.outputs import is_figure, prepare, read_outputs, saved, wr
 from dimerode.command.summary import summarise
 from dimerode.command.terminal import fields, note, say
 from dimerode.model.errors import CannotCheck, ModelError, SolverError
-from dimerode.study.plan import Plan
+from dimerode.study.plan import Study
 from dimerode.study.source import Source
 
 
 def main(args: Namespace) -> None:
     outputs = _outputs(args)
-    plan = Plan(Source.from_file(args.file, args.set))
+    plan = Study(Source.from_file(args.file, args.set))
     prepare(outputs, plan.source.files())
     result = compute(plan, args)
     if failed := _check_failed(result):  # keep it to look at, but not in place of a good result
@@ -41,14 +41,14 @@ def _outputs(args: Namespace) -> list[Path]:
     return data if args.no_figure else data + figures
 
 
-def heading(plan: Plan) -> list[str]:
+def heading(plan: Study) -> list[str]:
     """What is being run."""
     overrides = "  ".join(plan.source.overrides)
     pairs = [("title", plan.keys.get("title", "")), ("overrides", overrides), ("read", plan.reading)]
     return [f"{plan.source.name}: {plan.name}", *fields(pairs)]
 
 
-def compute(plan: Plan, args: Namespace) -> xr.Dataset:
+def compute(plan: Study, args: Namespace) -> xr.Dataset:
     """Run a plan as the flags ask, saying why it is slow or unchecked."""
     from dimerode.kernel.options import on_compile  # slow to import, so not before the study has been read
 

@@ -15,7 +15,7 @@ from dimerode.command.summary import summarise
 from dimerode.command.terminal import counted, fields, listing, say
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import dimer_names
-from dimerode.model.network import Network, form_of
+from dimerode.model.network import Network, model_of
 from dimerode.readers.choice import Reading
 from dimerode.readers.network import parse_network
 from dimerode.readers.text import read_bytes
@@ -23,7 +23,7 @@ from dimerode.readers.trajectory import parse_trajectory
 from dimerode.results.atomic import as_path
 from dimerode.results.files import is_netcdf, load
 from dimerode.results.store import is_store
-from dimerode.study.plan import Plan
+from dimerode.study.plan import Study
 from dimerode.study.source import Source
 
 
@@ -34,7 +34,7 @@ def main(args: Namespace) -> None:
     elif outputs:
         raise ModelError(f"-o converts a result, and {path} is not one; to get one, use 'dimerode run'")
     elif path.suffix.lower() == ".toml":
-        plan = Plan(Source.from_file(path))
+        plan = Study(Source.from_file(path))
         say([*heading(plan), *_describe(plan.network)])
     else:
         network, layout, description = _read(args)
@@ -73,20 +73,20 @@ def _show_result(path: Path, outputs: list[Path]) -> None:
 
 
 def _describe(network: Network) -> list[str]:
-    form = form_of(network)
-    labels, pairs = form.places.labels.values, form.places.pairs
-    degree = np.bincount(pairs.ravel(), minlength=form.size)
-    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(form.size, form.size))
+    model = model_of(network)
+    labels, pairs = model.places.labels.values, model.places.pairs
+    degree = np.bincount(pairs.ravel(), minlength=model.size)
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(model.size, model.size))
     dimers = listing(dimer_names(labels, pairs[:8]), len(pairs), 8)
     components = counted(connected_components(links, directed=False)[0], "component")
     lines = [
-        ("sites", f"{form.size:,}: {listing(labels)}"),
+        ("sites", f"{model.size:,}: {listing(labels)}"),
         ("dimers", f"{len(pairs):,}: {dimers}" if dimers else "0"),
         ("junctions", f"{_range(degree)} port{'s' * int(degree.max() != 1)}; {components}"),
-        ("parameters", ", ".join(sorted(form.names))),
+        ("parameters", ", ".join(sorted(model.names))),
     ]
-    if not (form.names or form.timed):
-        matrix, unit = network.matrix().tocoo(), f" {form.energy_unit}" * (form.energy_unit is not None)
+    if not (model.names or model.timed):
+        matrix, unit = network.matrix().tocoo(), f" {model.energy_unit}" * (model.energy_unit is not None)
         couplings = matrix.data[matrix.row != matrix.col]
         lines.append(("energies", _range(matrix.diagonal()) + unit))
         lines.append(("couplings", _range(couplings) + unit if couplings.size else ""))

@@ -1,107 +1,45 @@
-"""A network's terms, and their binding to the parameters of a batch of members."""
-
-from collections import Counter
-from typing import Any
+"""From a network's terms to an equation, by binding them to the parameters of a batch of members."""
 
 import numpy as np
 
-from dimerode.equation.quantity import Drive, Model, Table, add_at, join
+from dimerode.equation.equation import Drive, Equation
+from dimerode.equation.quantity import Quantity, add_at, join
 from dimerode.model.errors import ModelError
-from dimerode.model.expression import NEED_REAL, ONE, Node, apply, evaluate, is_complex, number, separate, walk
+from dimerode.model.expression import NEED_REAL, ONE, Node, apply, evaluate, is_complex, number, walk
+from dimerode.model.model import KINDS, Model
 from dimerode.model.sweep import Members
-from dimerode.model.terms import RATES, Demand, Places, Term, carrier, fault
+from dimerode.model.terms import RATES, Conjugacy, Term
 
-KINDS = ("energy", "coupling", "forward", "backward", *RATES)
 # Where in the run a tree is tried out. The fractions are irrational, so no drive has its zeros on all of them.
 PROBES = np.sort(np.arange(1, 18) * 0.6180339887498949 % 1)
 
 
-class Form:
-    """Everything about a network that no parameter changes."""
+def bind(model: Model, members: Members, span: tuple[float, float], assume_complex: bool = False) -> Equation:
+    """The numbers of some members, for a run over the times in `span`.
 
-    def __init__(
-        self,
-        places: Places,
-        terms: list[Term],
-        demands: list[Demand],
-        hermitian: bool,
-        frequency: float = 1.0,
-        energy_unit: str | None = None,
-        time_unit: str | None = None,
-        positions: np.ndarray | None = None,
-    ) -> None:
-        self.places, self.terms, self.demands, self.hermitian = places, terms, demands, hermitian
-        self.frequency, self.energy_unit, self.time_unit, self.positions = frequency, energy_unit, time_unit, positions
-        self.size = len(places.labels)
-        trees = {term.node for term in terms} | {node for demand in demands for node in demand[:2]}
-        leaves = {node for tree in trees for node in walk(tree) if not node.args}
-        self.names: frozenset[str] = frozenset().union(*(leaf.names for leaf in leaves))
-        self.required: frozenset[str] = frozenset().union(*(getattr(n.leaf, "required", n.names) for n in leaves))
-        self.timed = any(tree.timed for tree in trees)
-        self.noisy = any(term.kind in ("dephasing", "jump") and term.weight.any() for term in terms)
-        self.samples = [leaf.leaf.function for leaf in leaves if leaf.op == "samples"]
-        self.parts = {term.node: separate(term.node) for term in terms}
-        self.users = Counter(drive for parts in self.parts.values() for drive in {drive for _, drive in parts})
-        self.nothing = {carrier(kind): Table(np.zeros((1, places.count(kind)))) for kind in KINDS}
-        self.memo: dict[str, Any] = {}  # what later layers derive from the topology alone
-        for node, mirror, complaint in demands:
-            if node.op == mirror.op == "number" and node.leaf != np.conj(mirror.leaf):
-                raise ModelError(complaint)
-        for term in terms:
-            if term.node.op == "number":
-                self.require_valid(term, term.weight[None] * term.node.leaf, None)
-
-    def hamiltonian(self) -> "Form":
-        """The same network with no rates, in the user's unit of energy."""
-        return Form(self.places, [term for term in self.terms if term.kind not in RATES], self.demands, self.hermitian)
-
-    def require_valid(self, term: Term, values: np.ndarray, members: Members | None) -> None:
-        """Refuse values (member, place) that a term cannot take."""
-        if found := fault(term.kind, values, self.hermitian):
-            member, k = divmod(found[0], values.shape[1])
-            which = members.describe(member) if members else ""
-            name = self.places.name(term.kind, term.where[k])
-            raise ModelError(f"{name} is {values[member, k]:g}{which}; {found[1]}")
-
-    def bind(self, members: Members, span: tuple[float, float], assume_complex: bool = False) -> Model:
-        """The numbers of some members, for a run over the times in `span`.
-
-        Callables count as real if they are so at a few times, unless `assume_complex`.
-        """
-        for samples in self.samples:
-            samples(np.array(span))
-        binding = _Binding(self, members, span[0] + (span[1] - span[0]) * PROBES, assume_complex)
-        for term in self.terms:
-            binding.add(term)
-        for demand in self.demands:
-            binding.test(demand)
-        return binding.model()
+    Callables count as real if they are so at a few times, unless `assume_complex`.
+    """
+    for samples in model.samples:
+        samples(np.array(span))
+    binding = _Binding(model, members, span[0] + (span[1] - span[0]) * PROBES, assume_complex)
+    for term in model.terms:
+        binding.add(term)
+    for conjugacy in model.conjugacies:
+        binding.test(conjugacy)
+    return binding.equation()
 
 
 class _Binding:
     """Gathers the terms of a batch into tables."""
 
-    def __init__(self, form: Form, members: Members, probes: np.ndarray, assume_complex: bool) -> None:
-        self.form, self.members, self.probes, self.assume_complex = form, members, probes, assume_complex
+    def __init__(self, model: Model, members: Members, probes: np.ndarray, assume_complex: bool) -> None:
+        self.model, self.members, self.probes, self.assume_complex = model, members, probes, assume_complex
         self.constants: dict[str, np.ndarray] = {}
         self.driven: dict[str, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = {kind: [] for kind in KINDS}
         self.drives: list[Drive] = []
         self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}
         self.channels = 0
         self.complex_names = {name for name, values in members.params.items() if values.dtype == complex}
-
-    def params(self, node: Node, term: Term) -> dict[str, np.ndarray]:
-        """The parameters that a tree reads, on the places of a term."""
-        params = {name: self.members.params[name] for name in sorted(node.names) if name in self.members.params}
-        for name in params.keys() & self.members.sweep.per.keys():
-            if (per := self.members.sweep.per[name]) != carrier(term.kind):
-                place = self.form.places.name(term.kind, term.where[0])
-                raise ModelError(
-                    f"parameter {name!r} has one value for each {per}, but {place} reads it, and is not on a {per}; "
-                    "use a parameter of its own there"
-                )
-            params[name] = params[name][:, term.where]
-        return params
 
     def probe(self, node: Node) -> np.ndarray:
         """A tree's values at a few times, for a few members and places."""
@@ -120,9 +58,9 @@ class _Binding:
             return bool(node.leaf.function.values.dtype == complex)
         return node.leaf in self.complex_names if node.names else isinstance(node.leaf, complex)
 
-    def test(self, demand: Demand) -> None:
+    def test(self, conjugacy: Conjugacy) -> None:
         """Try a condition now. One that reads the time also becomes a drive of no weight, tested all along the run."""
-        node, mirror, _ = demand
+        node, mirror, _ = conjugacy
         if node == mirror and not self.is_complex(node):
             return
         names = sorted((node.names | mirror.names) & self.members.params.keys())
@@ -130,26 +68,26 @@ class _Binding:
         shaped = {name: column[:, None] for name, column in params.items()}
         value, mirrored = (evaluate(tree, self.probes[None], shaped) for tree in (node, mirror))
         size = float(np.abs(np.nan_to_num(value)).max())
-        demand.require(value, mirrored, size)
+        conjugacy.require(value, mirrored, size)
         if node.timed or mirror.timed:
             both = apply("add", node, apply("conj", mirror))  # its pieces show the pulses of either
             where = np.zeros(variant.shape[1], np.int32)
-            self.drives.append(Drive(both, params, variant, True, "coupling", where, demand=(demand, size)))
+            self.drives.append(Drive(both, params, variant, True, "coupling", where, conjugacy=(conjugacy, size)))
 
     def add(self, term: Term) -> None:
-        node, form = term.node, self.form
+        node, model = term.node, self.model
         for name in node.names & self.complex_names:
             try:
                 self.is_complex(node)
             except TypeError:
-                place = form.places.name(term.kind, term.where[0])
+                place = model.places.name(term.kind, term.where[0])
                 raise ModelError(f"{place} reads the complex parameter {name!r}, but {NEED_REAL}") from None
         if term.weight.dtype == complex and not term.weight.imag.any():
             term = term._replace(weight=term.weight.real)
         if not node.timed:
             values = self.static(node, term)
             if node.op != "number":
-                form.require_valid(term, values, self.members)
+                model.require_valid(term, values, self.members)
             self.add_constant(term.kind, term.where, values)
         elif term.kind in RATES:
             # Kept whole, so that the sign of the drive is the sign of the rate.
@@ -160,18 +98,18 @@ class _Binding:
                 value, ones = apply("mul", number(weight), node), np.ones((1, part.where.size))
                 self.add_drive(part, ones, apply("real", value), "energy", False)
                 loss = apply("mul", number(-2), apply("imag", value))
-                guard = "gain" if form.hermitian else "energy"
-                self.add_drive(part._replace(kind="decay"), ones * form.frequency, loss, guard, False)
+                guard = "gain" if model.hermitian else "energy"
+                self.add_drive(part._replace(kind="decay"), ones * model.frequency, loss, guard, False)
         else:
-            parts = form.parts[node]
+            parts = model.parts[node]
             # A coupling that shares no drive is cheaper whole: its constant part then needs no entries of its own.
-            alone = all(form.users[drive] == 1 for _, drive in parts if drive != ONE)
+            alone = all(model.users[drive] == 1 for _, drive in parts if drive != ONE)
             if len(parts) > 1 and term.kind != "energy" and alone and not node.names & self.members.sweep.per.keys():
                 parts = [(ONE, node)]
             for factor, drive in parts:
                 values = self.static(factor, term)
                 if factor != ONE:
-                    form.require_valid(term, values, self.members)
+                    model.require_valid(term, values, self.members)
                 if drive == ONE:
                     self.add_constant(term.kind, term.where, values)
                 else:
@@ -181,17 +119,17 @@ class _Binding:
         if node == ONE:
             return term.weight[None]
         with np.errstate(all="ignore"):
-            values = term.weight[None] * evaluate(node, None, self.params(node, term))
+            values = term.weight[None] * evaluate(node, None, self.model.parameters(node, term, self.members))
         return values.real if values.dtype == complex and not values.imag.any() else values
 
     def add_constant(self, kind: str, index: np.ndarray, values: np.ndarray) -> None:
         if kind == "energy" and values.dtype == complex:
-            decay = -2 * self.form.frequency * values.imag
-            self.add_constant("decay", index, np.maximum(decay, 0) if self.form.hermitian else decay)
+            decay = -2 * self.model.frequency * values.imag
+            self.add_constant("decay", index, np.maximum(decay, 0) if self.model.hermitian else decay)
             values = values.real
         total = self.constants.get(kind)
         if total is None:
-            total = np.zeros((len(values), self.form.places.count(kind)), values.dtype)
+            total = np.zeros((len(values), self.model.places.count(kind)), values.dtype)
         elif len(values) > len(total) or values.dtype != total.dtype:
             total = total + np.zeros((len(values), 1), values.dtype)
         add_at(total, index, np.broadcast_to(values, (len(total), index.size)) if len(total) > len(values) else values)
@@ -202,7 +140,7 @@ class _Binding:
         if key in self.shared:
             first, drive = self.shared[key]
         else:
-            params, variant = _distinct(self.params(node, term))
+            params, variant = _distinct(self.model.parameters(node, term, self.members))
             first, drive = self.channels, Drive(node, params, variant, is_complex, guard, term.where)
             if term.kind == "energy" and any(leaf.op in ("callable", "samples") for leaf in walk(node)):
                 drive = drive._replace(offset=self.offset(drive))
@@ -226,21 +164,23 @@ class _Binding:
         far = np.abs(level) > np.ptp(values, axis=1)
         return level * far if far.any() else None
 
-    def table(self, kind: str) -> Table:
+    def quantity(self, kind: str) -> Quantity:
         constant = self.constants.get(kind)
-        table = self.form.nothing[carrier(kind)] if constant is None else Table(constant)
+        quantity = Quantity(np.zeros((1, self.model.places.count(kind)))) if constant is None else Quantity(constant)
         if self.driven[kind]:
             index, channel, weight = zip(*self.driven[kind], strict=True)
-            table = Table(table.constant, np.concatenate(index), np.concatenate(channel), join(weight))
-        return table if kind in RATES or self.form.frequency == 1 else table.times(self.form.frequency)
+            quantity = Quantity(quantity.constant, np.concatenate(index), np.concatenate(channel), join(weight))
+        return quantity if kind in RATES or self.model.frequency == 1 else quantity.times(self.model.frequency)
 
-    def model(self) -> Model:
-        forward = self.table("coupling")
+    def equation(self) -> Equation:
+        forward = self.quantity("coupling")
         backward = forward.conj() if complex in (forward.constant.dtype, forward.weight.dtype) else forward
-        if not self.form.hermitian:
-            forward, backward = forward.plus(self.table("forward")), backward.plus(self.table("backward"))
-        tables = (self.table("energy"), forward, backward, *map(self.table, RATES))
-        return Model(self.form.places, self.form.memo, self.members, self.form.hermitian, self.drives, *tables)
+        if not self.model.hermitian:
+            forward, backward = forward.plus(self.quantity("forward")), backward.plus(self.quantity("backward"))
+        quantities = (self.quantity("energy"), forward, backward, *map(self.quantity, RATES))
+        return Equation(
+            self.model.places, self.model.memo, self.members, self.model.hermitian, self.drives, *quantities
+        )
 
 
 def _distinct(params: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -7,11 +7,11 @@ import numpy as np
 from dimerode.equation.binding import PROBES
 from dimerode.equation.graph import Graph, drained_graph, hops, site_graph
 from dimerode.equation.problem import Problem
-from dimerode.equation.quantity import Table
+from dimerode.equation.quantity import Quantity
 from dimerode.kernel.packing import numerical_range
 
 
-class Spectrum(NamedTuple):
+class Bounds(NamedTuple):
     """The network's own graph with its mean energy taken out, and the size of the problem's generator."""
 
     graph: Graph
@@ -22,20 +22,20 @@ class Spectrum(NamedTuple):
     pace: float  # a rough size of the whole generator
 
 
-def find_spectrum(problem: Problem) -> Spectrum:
+def find_bounds(problem: Problem) -> Bounds:
     """Bound a problem's generator."""
-    model, unravelled = problem.model, problem.streams is not None
-    graph = drained_graph(model) if problem.density or unravelled else site_graph(model)
+    equation, unravelled = problem.equation, problem.streams is not None
+    graph = drained_graph(equation) if problem.density or unravelled else site_graph(equation)
     if unravelled:  # a trajectory is normalised, so a drain that all its sites share does nothing
         graph = _shifted(graph, 1j * graph.energy.constant.imag.max(axis=1))
 
-    rounds = 1 if model.drives or graph.size < 8 else 4
+    rounds = 1 if equation.drives or graph.size < 8 else 4
     least, greatest, damping = _box(graph, rounds).T
     middle, width = (least + greatest) / 2, (greatest - least) / 2
     centre, strength, driven = middle, np.zeros(0), 0.0
-    if model.drives:
-        channels = model.channels(problem.start + (problem.stop - problem.start) * PROBES)
-        strength = _strengths(graph, channels.shape[2], model.hermitian) * (4 if problem.density else 1)
+    if equation.drives:
+        channels = equation.channels(problem.start + (problem.stop - problem.start) * PROBES)
+        strength = _strengths(graph, channels.shape[2], equation.hermitian) * (4 if problem.density else 1)
         driven = float((np.abs(channels).max(axis=(0, 1)) * strength).max())
         if graph.energy.where.size:
             energy = graph.energy.at(channels.mean(axis=1, keepdims=True))[:, 0].real
@@ -46,13 +46,13 @@ def find_spectrum(problem: Problem) -> Spectrum:
     else:
         centre = np.zeros(1)
     if problem.density:
-        source, target, rate = hops(model)
-        moving = Table(rate.constant * (source != target))
+        source, target, rate = hops(equation)
+        moving = Quantity(rate.constant * (source != target))
         refill = np.maximum(*(moving.onto(end, graph.size).constant.max(axis=1) for end in (source, target)))
         centre, width, damping = np.zeros(1), 2 * width, 2 * damping + refill
     else:
         width = width + np.abs(middle - centre)
-    return Spectrum(graph, centre, width, damping, strength, float((width + damping).max()) + driven)
+    return Bounds(graph, centre, width, damping, strength, float((width + damping).max()) + driven)
 
 
 def _shifted(graph: Graph, energy: np.ndarray) -> Graph:
@@ -60,7 +60,7 @@ def _shifted(graph: Graph, energy: np.ndarray) -> Graph:
 
 
 def _box(graph: Graph, rounds: int) -> np.ndarray:
-    constants = [table.constant for table in (graph.energy, graph.forward, graph.backward)]
+    constants = [quantity.constant for quantity in (graph.energy, graph.forward, graph.backward)]
     dtype = np.result_type(*constants)
     box = np.empty((max(map(len, constants)), 3))
     arrays = [np.ascontiguousarray(constant, dtype) for constant in constants]
@@ -72,10 +72,10 @@ def _box(graph: Graph, rounds: int) -> np.ndarray:
 def _strengths(graph: Graph, channels: int, hermitian: bool) -> np.ndarray:
     """For each channel, its largest weight times the most entries that it can have in one row or column."""
     strength = np.zeros(channels)
-    for table in (graph.energy, graph.forward, graph.backward)[: 3 - hermitian]:
-        if table.where.size:
-            sites = table.where if table is graph.energy else graph.pairs[table.where].ravel()
+    for quantity in (graph.energy, graph.forward, graph.backward)[: 3 - hermitian]:
+        if quantity.where.size:
+            sites = quantity.where if quantity is graph.energy else graph.pairs[quantity.where].ravel()
             most, largest = np.bincount(sites).max(), np.zeros(channels)
-            np.maximum.at(largest, table.channel, np.abs(table.weight).max(axis=0))
-            strength += largest * np.minimum(np.bincount(table.channel, minlength=channels), most)
+            np.maximum.at(largest, quantity.channel, np.abs(quantity.weight).max(axis=0))
+            strength += largest * np.minimum(np.bincount(quantity.channel, minlength=channels), most)
     return strength

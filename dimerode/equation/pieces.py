@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from dimerode.equation.equation import Drive, Equation
 from dimerode.equation.features import Survey
-from dimerode.equation.quantity import Drive, Model
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.expression import walk
 
@@ -65,17 +65,17 @@ class Fitter:
     Its clock is `direction` × t, so that it always runs forwards.
     """
 
-    def __init__(self, model: Model, strength: float, pace: float, direction: int) -> None:
+    def __init__(self, equation: Equation, strength: float, pace: float, direction: int) -> None:
         """`strength` bounds what an error of 1 in every curve does to H; `pace` is a rough size of H."""
-        self.model, self.strength, self.direction = model, strength, direction
-        self.curves = sum(drive.variants * (1 + drive.is_complex) for drive in model.drives)
-        leaves = [[node for node in walk(drive.node) if node.timed and not node.args] for drive in model.drives]
+        self.equation, self.strength, self.direction = equation, strength, direction
+        self.curves = sum(drive.variants * (1 + drive.is_complex) for drive in equation.drives)
+        leaves = [[node for node in walk(drive.node) if node.timed and not node.args] for drive in equation.drives]
         self.opaque = [any(leaf.op == "callable" for leaf in own) for own in leaves]
         grids = {
             id(leaf.leaf.function): leaf.leaf.function.times for own in leaves for leaf in own if leaf.op == "samples"
         }
         self.knots = np.unique(direction * np.concatenate([*grids.values()])) if grids else np.zeros(0)
-        plain = all(drive.node.op == "samples" for drive in model.drives)
+        plain = all(drive.node.op == "samples" for drive in equation.drives)
         self.rule = _rule(6 if plain else TERMS)  # six terms hold a cubic, and two more to show that they do
         self.terms = len(self.rule.to_powers)
         self.capacity = max(4, WINDOW // (self.rule.x.size * self.curves))
@@ -109,7 +109,7 @@ class Fitter:
             self.stride = (end - begin) * min(16.0, self.capacity / pieces)
             return window
         raise SolverError(
-            f"{self.model.blame(drive, 0, self.direction * t, 'is too rough to follow')}: it is noisy or singular "
+            f"{self.equation.blame(drive, 0, self.direction * t, 'is too rough to follow')}: it is noisy or singular "
             "there. Smooth it, raise tol, or give it as dm.Samples"
         )
 
@@ -135,8 +135,8 @@ class Fitter:
         moduli = np.abs(series)
         size = moduli.sum(axis=-1, keepdims=True)
         series[moduli <= 2 * EPS * size] = 0
-        if any(drive.offset is not None for drive in self.model.drives):
-            series[..., 0] -= self.model.offsets()
+        if any(drive.offset is not None for drive in self.equation.drives):
+            series[..., 0] -= self.equation.offsets()
         return Window(edges, series @ self.rule.to_powers, size.max(axis=0)[:, 0])
 
     def _try(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Drive]:
@@ -153,10 +153,10 @@ class Fitter:
             final = width <= np.maximum(4 * nudge, 1e-40 * self.horizon)  # these have no room left for samples
         t = clock if self.direction > 0 else -clock
 
-        all_series, bad, breaks, culprit = [], np.zeros(low.size, bool), [], self.model.drives[0]
-        for drive, opaque in zip(self.model.drives, self.opaque, strict=True):
+        all_series, bad, breaks, culprit = [], np.zeros(low.size, bool), [], self.equation.drives[0]
+        for drive, opaque in zip(self.equation.drives, self.opaque, strict=True):
             survey = Survey(drive.node, t, drive.params, rule.slope)
-            curves = self.model.curves(drive, t, survey.values)
+            curves = self.equation.curves(drive, t, survey.values)
             series, unfit = curves @ rule.to_series, survey.unsafe
             if opaque or np.abs(curves @ rule.misfit).max() > self.error / 2:  # else it fits, with no allowances
                 unfit = unfit | self._misses(drive, opaque, curves, series, (low, high), survey.unsafe)
@@ -194,7 +194,7 @@ class Fitter:
         """
         fraction = np.array([[0.3183], [0.7071]]) + 1e-6 * self.rule.x
         t = self.direction * (low[:, None, None] + (high - low)[:, None, None] * fraction)
-        return self.rule.error(self.model.curves(drive, t)).min(axis=-1)
+        return self.rule.error(self.equation.curves(drive, t)).min(axis=-1)
 
     def _scan(self, drive: Drive, low: np.ndarray, high: np.ndarray, series: np.ndarray) -> np.ndarray:
         """The largest error of the fit on a fine grid. A callable cannot be looked into, so it is looked at."""
@@ -206,7 +206,7 @@ class Fitter:
             for x in np.array_split(grid, 1 + count * which.size * len(series) // (4 * WINDOW)):
                 t = self.direction * ((low + high)[which, None] + (high - low)[which, None] * x) / 2
                 fit = series[:, which] @ chebyshev.chebvander(x, self.terms - 1).T
-                error = np.abs(self.model.curves(drive, t) - fit).max(axis=-1, initial=0)
+                error = np.abs(self.equation.curves(drive, t) - fit).max(axis=-1, initial=0)
                 worst[:, which] = np.maximum(worst[:, which], error)
         return worst
 
@@ -214,7 +214,7 @@ class Fitter:
         """Refuse a drive that still has weight in a piece as narrow as doubles allow."""
         if area.max() * self.strength > 1e-3:
             curve, piece = np.unravel_index(area.argmax(), area.shape)
-            blame = self.model.blame(drive, int(curve), t[piece, 0], "grows without bound")
+            blame = self.equation.blame(drive, int(curve), t[piece, 0], "grows without bound")
             raise ModelError(f"{blame}; every value must stay finite during the run")
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dimerode.equation.graph import Graph
-from dimerode.equation.quantity import Table, add_at, stack
+from dimerode.equation.quantity import Quantity, add_at, stack
 
 
 class Junctions(NamedTuple):
@@ -37,7 +37,7 @@ def junctions(graph: Graph) -> Junctions:
     return Junctions(site, count, first, np.argsort(site, kind="stable")[: first[-1]])
 
 
-def local_hamiltonians(graph: Graph, junctions: Junctions, h: Table) -> Table:
+def local_hamiltonians(graph: Graph, junctions: Junctions, h: Quantity) -> Quantity:
     """H_S = [[ε_i, n_j H_ij], [n_i H_ji, ε_j]] for each dimer S = (i, j), on the places 4S + 2 × row + column.
 
     `h` holds every ε, then every H_ij, then every H_ji.
@@ -47,7 +47,7 @@ def local_hamiltonians(graph: Graph, junctions: Junctions, h: Table) -> Table:
     real, nothing = np.arange(i.size) < dimers, size + 2 * dimers
     couplings = np.where(real, size + np.arange(i.size) + [[0], [dimers]], nothing)
     entries = np.stack([i, *couplings, np.where(real, j, nothing)], axis=1).ravel()
-    local = stack([h, Table(np.zeros((1, 1)))]).take(entries)
+    local = stack([h, Quantity(np.zeros((1, 1)))]).take(entries)
     return local.times(np.stack([np.ones(i.size), n[j], n[i], np.ones(i.size)], axis=1).ravel())
 
 

@@ -1,21 +1,14 @@
 """What is to be propagated, and what comes back: the interface that stepping and doubling share."""
 
-import math
-import threading
-import time
-from collections import Counter
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dimerode.equation.quantity import Model, Table
+from dimerode.equation.equation import Equation
+from dimerode.equation.quantity import Quantity
 from dimerode.model.errors import SolverError
 
 NOWHERE = np.zeros(0, np.intp)
-
-
-class Stopped(Exception):
-    """The run was interrupted, or another of its batches failed."""
 
 
 def overflow(where: str) -> SolverError:
@@ -23,47 +16,12 @@ def overflow(where: str) -> SolverError:
     return SolverError(f"the state overflows by {where}; shorten the run, or add decay to offset the gain")
 
 
-class Monitor:
-    """One batch's link to the run that it is part of: its threads, the signal to stop, and what it has to report.
-
-    With a `patience`, in seconds, the batch is stopped as soon as it is seen to need longer.
-    """
-
-    def __init__(self, threads: int = 1, stop: np.ndarray | None = None, patience: float = math.inf) -> None:
-        self.threads, self.deadline = threads, time.monotonic() + patience
-        self.stop = np.zeros(1, np.int64) if stop is None else stop
-        self.kernel = np.zeros(3)  # the kernel writes its progress, its steps and its stages here
-        self.window = (0.0, 0.0)  # where in the batch the kernel's current call begins, and its share of it
-        self.counts: Counter[str] = Counter()
-        self.labels: dict[str, str] = {}
-        self.warnings: list[str] = []
-
-    def fraction(self) -> float:
-        """How much of the batch is done."""
-        return min(1.0, self.window[0] + self.window[1] * self.kernel[0])
-
-    def poll(self, ahead: float = 0.0) -> None:
-        """Give up if the run has been stopped. `ahead` is roughly the seconds until the next poll."""
-        if self.stop[0] or time.monotonic() + ahead > self.deadline:
-            raise Stopped
-
-    def together(self, work: Any, team: int) -> Any:
-        """Run work(rank) on a team of threads, and return what rank 0 does."""
-        others = [threading.Thread(target=work, args=(rank,), daemon=True) for rank in range(1, team)]
-        for thread in others:
-            thread.start()
-        result = work(0)
-        for thread in others:
-            thread.join()
-        return result
-
-
 class Integrands(NamedTuple):
     """For each k, the integral over time of Re(weight_k(t) × ρ[i_k, j_k])."""
 
     i: np.ndarray = NOWHERE
     j: np.ndarray = NOWHERE
-    weight: Table = Table(np.zeros((1, 0)))
+    weight: Quantity = Quantity(np.zeros((1, 0)))
 
 
 class Problem(NamedTuple):
@@ -72,7 +30,7 @@ class Problem(NamedTuple):
     A state is a vector of amplitudes or, if `density`, the flattened ρ. Its entries are called its sites.
     """
 
-    model: Model
+    equation: Equation
     who: np.ndarray  # (states,) the member that each state belongs to
     initial: np.ndarray  # (states, sites), or fewer rows, which are then used in turn
     start: float

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dimerode.equation.binding import Form
-from dimerode.equation.problem import Monitor
-from dimerode.equation.quantity import Model, TurnedComplex
+from dimerode.equation.binding import bind
+from dimerode.equation.equation import Equation, TurnedComplex
 from dimerode.execution.average import Arrays, summarise
 from dimerode.kernel.block import LANES
 from dimerode.model.errors import ModelError
+from dimerode.model.model import Model
 from dimerode.model.sweep import Sweep
+from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
 from dimerode.results.slabs import slab_shape
 
@@ -27,13 +28,13 @@ class Job:
     task: str
     span: tuple[float, float]  # the times over which the network's values are read
 
-    def __init__(self, form: Form, sweep: Sweep, layout: Layout, tol: float) -> None:
-        self.form, self.sweep, self.layout, self.tol = form, sweep, layout, tol
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float) -> None:
+        self.model, self.sweep, self.layout, self.tol = model, sweep, layout, tol
         self.averaged, self.unravelled = sweep.averaged, sweep.unravelled
         # Variables that trajectories form from means: the shape, in one member, of what each is formed from.
         self.derived: dict[str, tuple[int, ...]] = {}
 
-    def fill(self, model: Model, out: Arrays, monitor: Monitor) -> None:
+    def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
         """Write the results of the model's members into arrays (member, …)."""
         raise NotImplementedError
 
@@ -51,12 +52,12 @@ class Job:
 
     def state_bytes(self) -> float:
         """Roughly what one member holds while it runs, its results apart."""
-        return 64.0 * (self.form.size + 2 * len(self.form.places.pairs))
+        return 64.0 * (self.model.size + 2 * len(self.model.places.pairs))
 
     @cached_property
     def is_small(self) -> bool:
         """Whether a member is too small for BLAS to use threads on it, or to keep Ctrl-C waiting."""
-        return self.form.size <= 64 and self.state_bytes() < 2**15 and self.layout.member_bytes() < 2**19
+        return self.model.size <= 64 and self.state_bytes() < 2**15 and self.layout.member_bytes() < 2**19
 
     def least_batch(self) -> int:
         """The members that it takes to hide the fixed cost of a batch."""
@@ -71,11 +72,11 @@ class Job:
             return LANES if LANES * member < 8 * BATCH_BYTES and self.state_bytes() < 2**17 else int(max(roomy, 1))
         return int(min(-(-size // LANES), roomy // LANES)) * LANES
 
-    def bind(self, start: int, stop: int, assume_complex: bool = False) -> Model:
+    def bind(self, start: int, stop: int, assume_complex: bool = False) -> Equation:
         """The numbers of some members."""
-        return self.form.bind(self.sweep.members(start, stop), self.span, assume_complex)
+        return bind(self.model, self.sweep.members(start, stop), self.span, assume_complex)
 
-    def with_model(self, start: int, stop: int, work: Any) -> Any:
+    def with_equation(self, start: int, stop: int, work: Any) -> Any:
         """work(model) for some members, done again if a callable turns out to be complex part of the way."""
         try:
             return work(self.bind(start, stop))
@@ -148,7 +149,7 @@ def _fill(job: Job, start: int, stop: int, monitor: Monitor, out: Arrays | None 
     if out is None:
         out = job.layout.allocate(stop - start)
         out.update({name: np.empty((stop - start, *shape)) for name, shape in job.derived.items()})
-    job.with_model(start, stop, lambda model: job.fill(model, out, monitor))
+    job.with_equation(start, stop, lambda equation: job.fill(equation, out, monitor))
     return out
 
 

@@ -15,13 +15,13 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from dimerode.equation.problem import Monitor, Stopped
 from dimerode.execution.average import Arrays, conclude, merge
 from dimerode.execution.batches import Batches, Job, Report, compute, one_blas_thread
 from dimerode.execution.threads import Threads
 from dimerode.model.errors import ModelError
 from dimerode.model.limits import require_memory
 from dimerode.model.numbers import brief, whole_number
+from dimerode.monitor import Monitor, Stopped
 from dimerode.results.atomic import as_path
 
 PATIENCE = 0.05  # seconds that a run may hold the calling thread, where Ctrl-C cannot reach a kernel

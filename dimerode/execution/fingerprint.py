@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dimerode.equation.bounds import find_spectrum
+from dimerode.equation.binding import bind
+from dimerode.equation.bounds import find_bounds
+from dimerode.equation.equation import Equation, TurnedComplex
 from dimerode.equation.pieces import Fitter
 from dimerode.equation.problem import Problem
-from dimerode.equation.quantity import Model, Table, TurnedComplex, add_at, stack
+from dimerode.equation.quantity import Quantity, add_at, stack
 from dimerode.execution.average import Arrays
 from dimerode.execution.batches import Job
 from dimerode.model.ensemble import open_unit, random_words
@@ -61,7 +63,7 @@ class Value(NamedTuple):
 
 def settings(job: Job) -> dict[str, Any]:
     """What two runs must share exactly, as JSON gives it back."""
-    form, sweep, layout, own = job.form, job.sweep, job.layout, job.settings()
+    model, sweep, layout, own = job.model, job.sweep, job.layout, job.settings()
     laws = {name: [type(law).__name__, law.per] for name, law in sweep.random.items()}
     shapes = {name: [*given.dims, given.per] for name, given in sweep.fixed.items()}
     labels = {dim: _digest(values.astype(str)) for dim, values in sweep.coords.items() if not _is_numeric(values)}
@@ -78,8 +80,8 @@ def settings(job: Job) -> dict[str, Any]:
         "trajectories": bool(job.unravelled),
         "parameters": {"forms": {**laws, **shapes}, "labels": labels, "units": sweep.units},
         "sweep": [[dim, length] for dim, length in sweep.sizes.items()][: -1 if sweep.ensemble else None],
-        "graph": _digest(form.places.labels.coordinate, form.places.pairs, form.places.jumps),
-        "units": [form.energy_unit, form.time_unit],
+        "graph": _digest(model.places.labels.coordinate, model.places.pairs, model.places.jumps),
+        "units": [model.energy_unit, model.time_unit],
     }
 
 
@@ -170,11 +172,11 @@ def _arguments(job: Job, probes: Probes) -> Iterator[Value]:
         # eigensolver, whose rounding is relative to the whole state.
         vectors = own["initial"]
         order = _weights(len(vectors)) if job.unravelled else 1  # trajectories draw the vectors by their places
-        state = vectors.T @ (order * (vectors.conj() @ _weights(job.form.size))) if own.get("mixed", True) else vectors
+        state = vectors.T @ (order * (vectors.conj() @ _weights(job.model.size))) if own.get("mixed", True) else vectors
         yield plain("initial", "the initial state", state, 1e-12)
     for name, operator in own.get("observe", {}).items():
         matrix = operator if operator.ndim == 2 else sparse.diags_array(operator * 1.0)
-        yield plain(f"observe {name}", f"observe[{name!r}]", matrix @ _weights(job.form.size), 1e-12)
+        yield plain(f"observe {name}", f"observe[{name!r}]", matrix @ _weights(job.model.size), 1e-12)
 
 
 def _members(job: Job, indices: np.ndarray) -> Members:
@@ -195,15 +197,15 @@ def _bound(job: Job, indices: np.ndarray, span: tuple[float, float], work: Any) 
     members = _members(job, indices)
     with suppress(ModelError, SolverError):
         try:
-            return work(job.form.bind(members, span))
+            return work(bind(job.model, members, span))
         except TurnedComplex:
-            return work(job.form.bind(members, span, assume_complex=True))
+            return work(bind(job.model, members, span, assume_complex=True))
     return None
 
 
 def _choose_probes(job: Job) -> Probes:
     sweep, own = job.sweep, job.settings()
-    count = max(3, min(MEMBERS, ELEMENTS // (job.form.size + len(job.form.places.pairs))))
+    count = max(3, min(MEMBERS, ELEMENTS // (job.model.size + len(job.model.places.pairs))))
     witnesses, members = np.unique([0, int(0.618 * sweep.size), sweep.size - 1]), np.arange(min(sweep.size, count))
     if sweep.size > count:  # each dimension is covered evenly, in an order of its own
         orders = [random_words(0, dim, 0, 1, count)[0].argsort() for dim in sweep.dims]
@@ -213,41 +215,41 @@ def _choose_probes(job: Job) -> Probes:
     if "period" in own:
         periods = _periods(job, own["period"], members)
         stop = periods[np.isfinite(periods)].max()
-    if own.get("until") == math.inf and job.form.timed:
-        reached = (_bound(job, np.array([k]), job.span, lambda model: _reach(job, model)) for k in witnesses)
+    if own.get("until") == math.inf and job.model.timed:
+        reached = (_bound(job, np.array([k]), job.span, lambda equation: _reach(job, equation)) for k in witnesses)
         stop = min(filter(None, reached), default=stop)
         return Probes(members, witnesses, np.append(0, stop / 2.0 ** np.arange(DOUBLINGS, -1, -1)))
     return Probes(members, witnesses, np.linspace(start, stop, CELLS + 1))
 
 
-def _pieces(model: Model, begin: float, end: float, horizon: float) -> Iterator[np.ndarray]:
+def _pieces(equation: Equation, begin: float, end: float, horizon: float) -> Iterator[np.ndarray]:
     """The edges of pieces on which every drive is smooth, a window at a time, from `begin` to `end`."""
     direction = 1 if end > begin else -1
-    strength = max(np.abs(table.weight).max(initial=0) for table in model if isinstance(table, Table))
-    fitter, clock = Fitter(model, float(strength), 8 / abs(end - begin), direction), direction * begin
+    strength = max(np.abs(quantity.weight).max(initial=0) for quantity in equation if isinstance(quantity, Quantity))
+    fitter, clock = Fitter(equation, float(strength), 8 / abs(end - begin), direction), direction * begin
     while clock < direction * end:
         edges = fitter.fit(clock, direction * end, 1e-9 / horizon, horizon).edges
         yield direction * edges
         clock = edges[-1]
 
 
-def _reach(job: Job, model: Model) -> float:
+def _reach(job: Job, equation: Equation) -> float:
     """How far a member's drives can be followed towards infinite time, with moderate work."""
-    pace = find_spectrum(Problem(model, np.zeros(1, np.intp), np.ones((1, model.size)), *job.span, job.tol)).pace
-    last = min((samples.times[-1] for samples in job.form.samples), default=math.inf)
+    pace = find_bounds(Problem(equation, np.zeros(1, np.intp), np.ones((1, equation.size)), *job.span, job.tol)).pace
+    last = min((samples.times[-1] for samples in job.model.samples), default=math.inf)
     ends = np.unique(np.minimum((8 / pace if pace > 1e-20 else 1.0) * 2.0 ** np.arange(DOUBLINGS + 1), last))
     reached, pieces = 0.0, 0
     with suppress(ModelError, SolverError):
         for end in ends[ends > 0]:
-            for edges in _pieces(model, reached, end, 64 * end):
+            for edges in _pieces(equation, reached, end, 64 * end):
                 reached, pieces = edges[-1], pieces + edges.size
                 if pieces > PIECES:
                     return reached
     return reached
 
 
-def _table(model: Model, quantity: str) -> Table:
-    return stack([getattr(model, name) for name in QUANTITIES[quantity]])
+def _quantity(equation: Equation, name: str) -> Quantity:
+    return stack([getattr(equation, part) for part in QUANTITIES[name]])
 
 
 def _sampled(job: Job, probes: Probes) -> Iterator[Value]:
@@ -257,65 +259,67 @@ def _sampled(job: Job, probes: Probes) -> Iterator[Value]:
     t = (edges[:-1, None] + np.diff(edges)[:, None] * fractions).ravel()
     share = _weights(t.size) / t.size
 
-    def means(model: Model) -> dict[str, np.ndarray]:
+    def means(equation: Equation) -> dict[str, np.ndarray]:
         """For each quantity, its values and their slack, as (2, member, place)."""
         mean, size = np.zeros((2, 1, 1, 1))
         for some in np.split(np.arange(t.size), edges.size - 1):
-            channels = model.channels(t[some])
+            channels = equation.channels(t[some])
             mean, size = mean + share[None, some] @ channels, size + share[None, some] @ np.abs(channels)
         found = {}
-        for quantity in QUANTITIES:
-            table = _table(model, quantity)
-            slack = table._replace(constant=CONSTANT * np.abs(table.constant), weight=DRIVEN * np.abs(table.weight))
-            parts = (table._replace(constant=table.constant * share.sum()).at(mean), slack.at(size))
-            found[quantity] = np.stack([part[:, 0] + np.zeros((model.members.size, 1)) for part in parts])
+        for name in QUANTITIES:
+            quantity = _quantity(equation, name)
+            slack = quantity._replace(
+                constant=CONSTANT * np.abs(quantity.constant), weight=DRIVEN * np.abs(quantity.weight)
+            )
+            parts = (quantity._replace(constant=quantity.constant * share.sum()).at(mean), slack.at(size))
+            found[name] = np.stack([part[:, 0] + np.zeros((equation.members.size, 1)) for part in parts])
         return found
 
     def halving(indices: np.ndarray, summed: bool) -> dict[str, np.ndarray]:
         if found := _bound(job, indices, (edges[0], edges[-1]), means):
             return {key: a @ _weights(a.shape[2])[:, None] if summed else a for key, a in found.items()}
         if indices.size == 1:
-            counts = {key: sum(map(job.form.places.count, kinds)) for key, kinds in QUANTITIES.items()}
+            counts = {key: sum(map(job.model.places.count, kinds)) for key, kinds in QUANTITIES.items()}
             return {key: np.full((2, 1, 1 if summed else count), np.nan) for key, count in counts.items()}
         halves = [halving(half, summed) for half in np.array_split(indices, 2)]
         return {key: np.concatenate([half[key] for half in halves], axis=1) for key in QUANTITIES}
 
     for by, indices in (("place", probes.witnesses), ("member", probes.members)):
-        for quantity, (numbers, slack) in halving(indices, by == "member").items():
+        for name, (numbers, slack) in halving(indices, by == "member").items():
             floor = 0.01 * np.nan_to_num(slack.real).max(initial=0) * _cancelled(numbers)
-            yield Value(f"{quantity} by {by}", f"the network's {quantity}", numbers, slack.real + floor)
+            yield Value(f"{name} by {by}", f"the network's {name}", numbers, slack.real + floor)
 
 
 def _integrated(job: Job, probes: Probes) -> Iterator[Value]:
     """The mean and the root mean square, over each cell, of how each quantity's sum over its places varies."""
     span = probes.edges[0], probes.edges[-1]
     found = np.zeros((probes.witnesses.size, probes.edges.size - 1, 3, len(QUANTITIES)), complex)
-    if job.form.timed and span[0] != span[1]:
+    if job.model.timed and span[0] != span[1]:
         for k, witness in enumerate(probes.witnesses):
-            moments = _bound(job, np.array([witness]), span, lambda model: _moments(model, probes.edges))
+            moments = _bound(job, np.array([witness]), span, lambda equation: _moments(equation, probes.edges))
             found[k] = np.nan if moments is None else moments
-    for k, quantity in enumerate(QUANTITIES):
+    for k, name in enumerate(QUANTITIES):
         slack = found[:, :, 2:, k].real.max(axis=1, keepdims=True)
-        yield Value(f"{quantity} by time", f"the network's {quantity}", found[:, :, :2, k], slack)
+        yield Value(f"{name} by time", f"the network's {name}", found[:, :, :2, k], slack)
 
 
-def _moments(model: Model, edges: np.ndarray) -> np.ndarray:
+def _moments(equation: Equation, edges: np.ndarray) -> np.ndarray:
     """One member's (cell, mean | root mean square | slack, quantity)."""
-    gain, constant = np.zeros((len(QUANTITIES), model.wiring().shape[1]), complex), np.zeros(len(QUANTITIES))
-    for k, quantity in enumerate(QUANTITIES):
-        table = _table(model, quantity)
-        table = table.times(_weights(table.constant.shape[1]))
-        add_at(gain[k], table.channel, table.weight)
-        constant[k] = np.abs(table.constant).sum()
+    gain, constant = np.zeros((len(QUANTITIES), equation.wiring().shape[1]), complex), np.zeros(len(QUANTITIES))
+    for k, name in enumerate(QUANTITIES):
+        quantity = _quantity(equation, name)
+        quantity = quantity.times(_weights(quantity.constant.shape[1]))
+        add_at(gain[k], quantity.channel, quantity.weight)
+        constant[k] = np.abs(quantity.constant).sum()
     moments = np.zeros((edges.size - 1, 3, len(QUANTITIES)), complex)
     for cell, (begin, end) in zip(moments, pairwise(edges), strict=True):
-        origin = model.channels(np.array([begin + 0.381966 * (end - begin)]))[0]
-        for pieces in _pieces(model, begin, end, abs(end - edges[0])) if model.drives else ():
+        origin = equation.channels(np.array([begin + 0.381966 * (end - begin)]))[0]
+        for pieces in _pieces(equation, begin, end, abs(end - edges[0])) if equation.drives else ():
             half = np.diff(pieces)[:, None] / 2
             t = (pieces[:-1, None] + half * (1 + _NODES)).ravel()
             # The weight rises through the cell, so that a pulse which has moved is told apart.
             weight = (half * _WEIGHTS).ravel() / (end - begin) * (1 + (t - begin) / (end - begin))
-            channels = model.channels(t)[0]
+            channels = equation.channels(t)[0]
             change, size = (channels - origin) @ gain.T, (np.abs(channels) + np.abs(origin)) @ np.abs(gain.T)
             cell += [weight @ change, weight @ np.abs(change) ** 2, weight @ size**2]
     moments[:, 1:] = np.sqrt(moments[:, 1:])

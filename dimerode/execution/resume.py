@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dimerode.equation.problem import Monitor
 from dimerode.execution import fingerprint
 from dimerode.execution.average import Arrays, conclude, merge
 from dimerode.execution.batches import Batches, Job, Report, compute
 from dimerode.model.errors import ModelError
 from dimerode.model.extras import require_extra
 from dimerode.model.limits import require_memory
+from dimerode.monitor import Monitor
 from dimerode.results.store import Store, claim, is_vacant
 
 FOLD = 16  # a point's batches are replaced by their running sum this often, so that the store does not grow with them

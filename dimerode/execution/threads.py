@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dimerode.equation.problem import Monitor
+from dimerode.monitor import Monitor
 
 
 class Threads:

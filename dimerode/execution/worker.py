@@ -62,7 +62,7 @@ def run_task(name: str, indices: list[int]) -> tuple[bytes, float]:
     They are pickled together, since Dask would send each small array by itself. An error that is the user's to read
     ends the list, and is not raised, so Dask does not log it.
     """
-    from dimerode.equation.problem import Monitor, Stopped  # the scheduler loads this module too, and needs no more
+    from dimerode.monitor import Monitor, Stopped
 
     shipment: Any = get_worker().plugins.get(name)
     if shipment is None:

@@ -51,7 +51,7 @@ class Pieces(NamedTuple):
     strength: np.ndarray  # (channels,) a bound on the matrix that each channel multiplies
 
 
-class Shape(NamedTuple):
+class Tiling(NamedTuple):
     """How a state is laid out. A tap is some consecutive pairs of one chunk, times one channel.
 
     A stage's operand is a Taylor term together with the slots after it, which the series has not reached yet. They
@@ -163,7 +163,7 @@ class Run(NamedTuple):
     """Everything but the stage."""
 
     control: Control
-    shape: Shape
+    tiling: Tiling
     pieces: Pieces
     outputs: Outputs
     tallies: Tallies

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dimerode.kernel.block import REALS, fill, largest, load, magnitude, short_loop, store
-from dimerode.kernel.options import Entry, inline, jit
-from dimerode.kernel.residual import Generator, find_residual
+from dimerode.kernel.options import Kernel, inline, jit
+from dimerode.kernel.residual import Liouvillian, find_residual
 
 REFINEMENTS = 8
 CONVERGED = 1e-13
@@ -43,7 +43,7 @@ def _clear(array: np.ndarray) -> None:
 
 
 @jit
-def _build(g: Generator, group: int, n: int, work: Workspace) -> None:
+def _build(g: Liouvillian, group: int, n: int, work: Workspace) -> None:
     """Write −L, and in work.sizes[0] the sum of the moduli of A's entries."""
     lu, size = work.lu, fill(0.0)
     _clear(lu)
@@ -134,7 +134,7 @@ def _solve(work: Workspace, b: np.ndarray, x: np.ndarray) -> None:
 
 
 @jit
-def _refine(g: Generator, first: int, work: Workspace, b: np.ndarray, x: np.ndarray, solved: np.ndarray) -> None:
+def _refine(g: Liouvillian, first: int, work: Workspace, b: np.ndarray, x: np.ndarray, solved: np.ndarray) -> None:
     """Refine the unsettled lanes that may still be `solved`. One that does not settle is not."""
     unsettled, misfit = work.unsettled, work.matrices[4]
     for lane in range(REALS):
@@ -151,9 +151,9 @@ def _refine(g: Generator, first: int, work: Workspace, b: np.ndarray, x: np.ndar
         solved[lane] &= not unsettled[lane]
 
 
-@Entry
+@Kernel
 def solve_small(
-    g: Generator,
+    g: Liouvillian,
     pairs: np.ndarray,
     slowest: np.ndarray,
     moments: bool,

@@ -34,7 +34,7 @@ def _sources() -> bytes:
     return digest.digest()
 
 
-class Entry:
+class Kernel:
     """A kernel that Python calls, compiled on first use and cached on disk.
 
     Each variant's cache file is named by its argument types and by all of this package's source. numba alone would

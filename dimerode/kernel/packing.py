@@ -3,10 +3,10 @@
 import numpy as np
 
 from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER, short_loop
-from dimerode.kernel.options import Entry, inline
+from dimerode.kernel.options import Kernel, inline
 
 
-@Entry
+@Kernel
 def breadth_first(
     pairs: np.ndarray, seeds: np.ndarray, work: np.ndarray, neighbours: np.ndarray, position: np.ndarray
 ) -> None:
@@ -55,7 +55,7 @@ def _slots(weight: np.ndarray, k: int) -> int:
     return 2 if imag else 1 if real else 0
 
 
-@Entry
+@Kernel
 def place_entries(
     row: np.ndarray,
     col: np.ndarray,
@@ -93,7 +93,7 @@ def place_entries(
         depth[block, kind, lane] += slots
 
 
-@Entry
+@Kernel
 def mark_runs(source: np.ndarray) -> None:
     """Mark the gathers whose elements are consecutive, as they are on a diagonal or along a band."""
     for k in range(len(source)):
@@ -104,11 +104,11 @@ def mark_runs(source: np.ndarray) -> None:
             source[k, 1] = RUN
 
 
-@Entry
+@Kernel
 def join_taps(
     keys: np.ndarray, channels: int, chunk: int, slot: int, first_tap: np.ndarray, taps: np.ndarray, latest: np.ndarray
 ) -> None:
-    """Join the ascending `keys`, each pair × channels + channel, into a Shape's taps, and replace each by its shift.
+    """Join the ascending `keys`, each pair × channels + channel, into a Tiling's taps, and replace each by its shift.
 
     latest[k], at first -1, is the last tap to have been the k-th of a pair.
     """
@@ -127,7 +127,7 @@ def join_taps(
         first_tap[c] = max(first_tap[c], first_tap[c - 1])
 
 
-@Entry
+@Kernel
 def numerical_range(
     pairs: np.ndarray,
     energy: np.ndarray,

@@ -4,7 +4,7 @@ import numpy as np
 
 from dimerode.kernel.arrays import Run
 from dimerode.kernel.block import LANES, fill, load, row_of, store, total
-from dimerode.kernel.options import Entry, inline, jit
+from dimerode.kernel.options import Kernel, inline, jit
 
 
 @inline
@@ -41,7 +41,7 @@ def read_out(run: Run, group: int) -> None:
                 store(source, b, fill(0.0))
 
 
-@Entry
+@Kernel
 def unpack(
     values: np.ndarray, lanes: int, element: np.ndarray, factor: np.ndarray, phase: np.ndarray, out: np.ndarray
 ) -> None:
@@ -52,7 +52,7 @@ def unpack(
             _copy(source, element, factor, phase[row_of(phase, state), time], out[state, time])
 
 
-@Entry
+@Kernel
 def populations(amplitude: np.ndarray, population: np.ndarray, norm: np.ndarray) -> None:
     """Σ_k |amplitude[member, k, time, site]|² over a mixture's components, and its sum over the sites."""
     for member in range(amplitude.shape[0]):

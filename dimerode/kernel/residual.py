@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dimerode.kernel.block import REALS, fill, fma, load, short_loop, store
-from dimerode.kernel.options import Entry, exact, jit
+from dimerode.kernel.options import Kernel, exact, jit
 
 
-class Generator(NamedTuple):
+class Liouvillian(NamedTuple):
     """Lρ = Aρ + ρA† + Σ rate × ρ[source, source] |target⟩⟨target|, with A = −iH as entries that may repeat."""
 
     row: np.ndarray
@@ -38,7 +38,7 @@ def _add_product(high: Any, low: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 @jit
 def find_residual(
-    g: Generator, first: int, shift: float, x: np.ndarray, b: np.ndarray, sums: np.ndarray, out: np.ndarray
+    g: Liouvillian, first: int, shift: float, x: np.ndarray, b: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:
     """out = b + (L − shift) x, for Hermitian x and b, in the members from `first` on. `sums` is two more matrices."""
     _, n, columns, lanes = x.shape
@@ -73,9 +73,9 @@ def find_residual(
                     out[part, i, j, lane] = mirrored + (low[part, i, j, lane] + sign * low[part, j, i, lane])
 
 
-@Entry
+@Kernel
 def residual(
-    g: Generator, member: int, shift: float, x: np.ndarray, b: np.ndarray, sums: np.ndarray, out: np.ndarray
+    g: Liouvillian, member: int, shift: float, x: np.ndarray, b: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:
     """out = b + (L − shift) x, in one member."""
     find_residual(g, member, shift, x, b, sums, out)

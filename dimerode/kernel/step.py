@@ -41,17 +41,17 @@ class Taken(NamedTuple):
     stages: int
 
 
-def stage(form: Any, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
+def apply_stage(stage: Any, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
     """dy = dt × dy/dt on the pairs first…last. Returns a block of its summed squares.
 
     When a kernel is compiled, this becomes the stage of its form.
     """
 
 
-@overload(stage, jit_options=INLINE_OPTIONS, strict=False)
-def _choose_stage(form: Any, group: Any, y: Any, dy: Any, dt: Any, first: Any, last: Any) -> Any:
-    chosen = STAGES[form.instance_class]
-    return lambda form, group, y, dy, dt, first, last: chosen(form, group, y, dy, dt, first, last)
+@overload(apply_stage, jit_options=INLINE_OPTIONS, strict=False)
+def _choose_stage(stage: Any, group: Any, y: Any, dy: Any, dt: Any, first: Any, last: Any) -> Any:
+    chosen = STAGES[stage.instance_class]
+    return lambda stage, group, y, dy, dt, first, last: chosen(stage, group, y, dy, dt, first, last)
 
 
 @inline
@@ -72,7 +72,7 @@ def _term_size(squares: np.ndarray, chunk: int, first: int, last: int) -> float:
 @jit
 def begin_step(run: Run, y: np.ndarray, first: int, last: int) -> float:
     """Copy the state into term 0, and return its size."""
-    shared, chunk = run.shared, run.shape.chunk
+    shared, chunk = run.shared, run.tiling.chunk
     for c in range(*my_chunks(first, last, chunk, run.own.rank, shared.team)):
         squares = fill(0.0)
         for b in range(2 * max(first, c * chunk), 2 * min(last, (c + 1) * chunk)):
@@ -126,9 +126,9 @@ def _even_step(t: float, limit: float, longest: float) -> float:
 
 
 @jit
-def chebyshev_step(form: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
+def chebyshev_step(stage: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
     """y(t + h) = e^(zX) y(t), with X = −iH/radius."""
-    control, shared, own, chunk = run.control, run.shared, run.own, run.shape.chunk
+    control, shared, own, chunk = run.control, run.shared, run.own, run.tiling.chunk
     group, t, output, first, last = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     radius, terms, slots = control.radius[group], shared.terms, len(shared.terms)
@@ -143,11 +143,11 @@ def chebyshev_step(form: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Pl
         slot = slot + 1 if slot + 1 < slots else 0
         new, previous, before = terms[slot], terms[slot - 1], terms[slot - 2]
         if k:
-            reach, first, last = _widen(run.shape.lowest, run.shape.highest, reach)
+            reach, first, last = _widen(run.tiling.lowest, run.tiling.highest, reach)
         for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
             low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
             if k:
-                stage(form, group, previous, new, min(k, 2) * inverse, low, high)
+                apply_stage(stage, group, previous, new, min(k, 2) * inverse, low, high)
             if k > 1:
                 for block in range(2 * low, 2 * high):
                     store(new, block, load(new, block) + load(before, block))
@@ -160,12 +160,12 @@ def chebyshev_step(form: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Pl
 
 
 @inline
-def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
+def taylor_step(stage: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
     """(n + 1) y_(n+1) = −ih Σ_m H_m y_(n−m).
 
     The series stops as soon as it has converged. If it has not by its highest order, the step is cut to where it has.
     """
-    control, shared, own, chunk = run.control, run.shared, run.own, run.shape.chunk
+    control, shared, own, chunk = run.control, run.shared, run.own, run.tiling.chunk
     group, t, output, first, last = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     end = _even_step(t, limit, series.trial[group])
@@ -186,14 +186,14 @@ def taylor_step(form: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, l
             cut = CUT / 2 * allowed / series.order
             degree = max(useful_degree(bounds, own.sizes, n, cut), useful_degree(bounds, own.sizes, n + 1, cut))
         if n:
-            reach, first, last = _widen(run.shape.lowest, run.shape.highest, reach)
+            reach, first, last = _widen(run.tiling.lowest, run.tiling.highest, reach)
         for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
             low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
             if n:
-                squares = stage(form, group, shared.terms[n - 1], term, h / n, low, high)
+                squares = apply_stage(stage, group, shared.terms[n - 1], term, h / n, low, high)
                 shared.squares[n, c] = squared_size(squares, own.scale, control.by_lane)
             if n < series.order:
-                taps = run.shape.taps[run.shape.first_tap[c] : run.shape.first_tap[c + 1]]
+                taps = run.tiling.taps[run.tiling.first_tap[c] : run.tiling.first_tap[c + 1]]
                 convolve(taps, own, shared.terms, n, degree, low, high)
         meet(shared.arrivals, shared.stop, shared.team)
         if n:

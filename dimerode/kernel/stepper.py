@@ -13,23 +13,23 @@ from dimerode.kernel.arrays import (
     Chebyshev,
     Hops,
     Run,
-    Shape,
     Taylor,
+    Tiling,
 )
 from dimerode.kernel.block import fill, largest, load, row_of, store
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import hold_piece
 from dimerode.kernel.hops import trial
-from dimerode.kernel.options import Entry, inline, jit
+from dimerode.kernel.options import Kernel, inline, jit
 from dimerode.kernel.readout import read_out
 from dimerode.kernel.step import Place, begin_step, chebyshev_step, squared_size, taylor_step
 from dimerode.kernel.tallies import integrate_step
 from dimerode.kernel.team import meet, my_chunks, peek
 
 
-@Entry
+@Kernel
 def evolve(
-    form: Any, run: Run, taylor: Taylor | None, chebyshev: Chebyshev | None, hops: Hops | None, states: np.ndarray
+    stage: Any, run: Run, taylor: Taylor | None, chebyshev: Chebyshev | None, hops: Hops | None, states: np.ndarray
 ) -> tuple[int, int, float]:
     """Take each row of `states` across the window of `run.pieces`. Returns how that ended, in which group, and when.
 
@@ -39,7 +39,7 @@ def evolve(
     control, shared, own, edges, times = run.control, run.shared, run.own, run.pieces.edges, run.outputs.times
     for group in range(len(states)):
         y, t, output, piece = states[group], edges[0], run.outputs.first, np.int64(0)
-        first, last, negligible = np.int64(0), run.shape.pairs, 0.0
+        first, last, negligible = np.int64(0), run.tiling.pairs, 0.0
         hold_piece(run.pieces, group, piece, own.held)
         while True:
             ended = t >= edges[-1]
@@ -70,9 +70,9 @@ def evolve(
                 return OVERFLOW, group, t
             at, end, stages = Place(group, t, output, int(first), last), t, 0
             if taylor is not None:
-                end, first, last, stages = taylor_step(form, run, taylor, y, at, limit, piece)
+                end, first, last, stages = taylor_step(stage, run, taylor, y, at, limit, piece)
             if chebyshev is not None:
-                end, first, last, stages = chebyshev_step(form, run, chebyshev, y, at, limit)
+                end, first, last, stages = chebyshev_step(stage, run, chebyshev, y, at, limit)
             if peek(shared.stop):
                 return STOPPED, group, t
             if not end > t:
@@ -102,7 +102,7 @@ def evolve(
 @jit
 def _record(run: Run, group: int, y: np.ndarray, output: int, first: int, last: int) -> None:
     """Copy the state and the tallies, as they stand between steps, to an output."""
-    selection, chunk = run.outputs.selection, run.shape.chunk
+    selection, chunk = run.outputs.selection, run.tiling.chunk
     begin, end = my_chunks(first, last, chunk, run.own.rank, run.shared.team)
     values = run.outputs.values[row_of(run.outputs.values, group), output]
     for k in range(selection.before[min(last, begin * chunk)], selection.before[min(last, end * chunk)]):
@@ -144,16 +144,16 @@ def _clear(y: np.ndarray, terms: np.ndarray, first: int, last: int) -> None:
             store(array, b, fill(0.0))
 
 
-@Entry
+@Kernel
 def solve_junctions(
-    dimers: Dimers, shape: Shape, states: np.ndarray, channels: np.ndarray, operand: np.ndarray, flows: np.ndarray
+    dimers: Dimers, tiling: Tiling, states: np.ndarray, channels: np.ndarray, operand: np.ndarray, flows: np.ndarray
 ) -> None:
     """The flows that go with port amplitudes (group, time, element), by one stage on each.
 
     `channels` (groups, time, channel, lanes) has each real value in both parts of its lane. The states are
     overwritten with dy/dt.
     """
-    pairs, taps = shape.pairs, shape.taps
+    pairs, taps = tiling.pairs, tiling.taps
     for group in range(states.shape[0]):
         for k in range(states.shape[1]):
             y, values = states[group, k], channels[row_of(channels, group), k]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dimerode.equation.graph import Graph
-from dimerode.equation.quantity import Table
+from dimerode.equation.quantity import Quantity
 from dimerode.laplace.matrix import Pattern
-from dimerode.laplace.plan import NEGLIGIBLE, Plan, instant, plan, region_of
+from dimerode.laplace.plan import NEGLIGIBLE, Itinerary, instant, plan, region_of
 from dimerode.laplace.system import Solution, System, batches
 from dimerode.model.errors import SolverError
 
@@ -19,7 +19,7 @@ def cost(graph: Graph, times: np.ndarray, *, flows: bool = False) -> float:
     return plan_for(graph, times, flows).seconds
 
 
-def plan_for(graph: Graph, times: np.ndarray, flows: bool) -> Plan:
+def plan_for(graph: Graph, times: np.ndarray, flows: bool) -> Itinerary:
     """How `invert` will run, with its estimated time and working memory."""
     times = np.asarray(times, float)
     return plan(_forwards(graph, times), np.abs(times), graph.size + 2 * graph.pairs.size * flows)
@@ -32,7 +32,7 @@ def invert(
     *,
     flows: bool = True,
     integral: bool = False,
-    planned: Plan | None = None,
+    planned: Itinerary | None = None,
     poll: Callable[[], object] = lambda: None,
 ) -> Solution:
     """One member's amplitudes and flows after `times`, which are all ≥ 0 or all ≤ 0, in any order.
@@ -79,7 +79,7 @@ def _initial_values(pattern: Pattern, graph: Graph, state: np.ndarray, flows: bo
     """c, y and f at t = 0. By the initial value theorem f(0) = lim s f̃(s), in which the energies play no part."""
     if not flows:
         return state
-    bare = graph._replace(energy=Table(np.zeros((1, graph.size))))
+    bare = graph._replace(energy=Quantity(np.zeros((1, graph.size))))
     region = region_of(bare)
     s = 2.0**53 * (region.width + region.depth or 1)
     flow = s * System(pattern, bare, np.array([s])).solve(state[:, None, None])[2][:, 0, 0]
@@ -104,7 +104,7 @@ class _Windows:
     """
 
     def __init__(
-        self, pattern: Pattern, graph: Graph, plan: Plan, flows: bool, integral: bool, poll: Callable[[], object]
+        self, pattern: Pattern, graph: Graph, plan: Itinerary, flows: bool, integral: bool, poll: Callable[[], object]
     ) -> None:
         self.pattern, self.plan, self.flows, self.integral, self.poll = pattern, plan, flows, integral, poll
         self.centre, self.growth, contour = plan.region.centre, plan.region.growth, plan.contour
@@ -115,7 +115,7 @@ class _Windows:
             self.outside = abs(self.centre) > contour.width + contour.clearance
             contour = contour if self.outside else contour._replace(width=max(contour.width, abs(self.centre)))
         self.shift = complex(self.growth, -self.centre)
-        self.graph = graph._replace(energy=Table(graph.energy.constant - 1j * self.shift))
+        self.graph = graph._replace(energy=Quantity(graph.energy.constant - 1j * self.shift))
         self.z, self.w = contour.nodes()
         if self.outside:
             self.z, self.w = np.append(-self.shift, self.z), np.append(0, self.w)

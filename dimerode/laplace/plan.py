@@ -77,7 +77,7 @@ class Contour(NamedTuple):
         return s / self.reach, self.spacing * slope / (2j * math.pi * self.reach)
 
 
-class Plan(NamedTuple):
+class Itinerary(NamedTuple):
     """How a run is cut into windows, each starting from the state that the one before gives."""
 
     region: Region
@@ -114,16 +114,16 @@ def _bounds(graph: Graph, diagonal: np.ndarray, weight: np.ndarray) -> tuple[flo
     return -bounds[0], bounds[1]
 
 
-def plan(graph: Graph, times: np.ndarray, outputs: int) -> Plan:
+def plan(graph: Graph, times: np.ndarray, outputs: int) -> Itinerary:
     """The quickest plan for `times` ≥ 0, with `outputs` numbers at each. It takes for ever if there is none."""
     region, span = region_of(graph), float(times.max(initial=0))
     times = times[times > instant(region)]
-    idle = Plan(region, Contour(0, 1, 1, 1), 1, "nothing", 1e-7 * (graph.size + graph.pairs.size), 0)
+    idle = Itinerary(region, Contour(0, 1, 1, 1), 1, "nothing", 1e-7 * (graph.size + graph.pairs.size), 0)
     if not times.size:
         return idle
     if not (region.width + max(region.growth, 0)) * span < MOST_RADIANS:
         return idle._replace(seconds=math.inf)
-    effort, plans, first = effort_of(graph), list[Plan](), float(times.min())
+    effort, plans, first = effort_of(graph), list[Itinerary](), float(times.min())
     # The numerical range may promise growth that never comes, and rounding would grow by as much.
     reach = span if region.growth * span <= 1 else 1 / region.growth
     # Each window adds its rounding, so none is made shorter than it need be, and many get a narrower gap.
@@ -143,7 +143,7 @@ def plan(graph: Graph, times: np.ndarray, outputs: int) -> Plan:
             ("response", nodes * effort.factor + response, 16 * (nodes + math.log2(windows)) * graph.size * outputs),
         ):
             if kept <= KEPT_BYTES and nodes <= MOST_NODES and (keep == "nothing" or windows > 1):
-                plans.append(Plan(region, contour, step, keep, seconds + sums, kept + 3 * effort.memory))
+                plans.append(Itinerary(region, contour, step, keep, seconds + sums, kept + 3 * effort.memory))
         reach /= 2
     return min(plans, key=lambda candidate: candidate.seconds)
 

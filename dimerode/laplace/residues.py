@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dimerode.equation.graph import Graph
-from dimerode.equation.quantity import Table
+from dimerode.equation.quantity import Quantity
 from dimerode.laplace.matrix import Pattern
-from dimerode.laplace.system import EPS, Dimers, systems
+from dimerode.laplace.system import EPS, DimerResolvents, systems
 
 MERGE = 1e-12  # poles closer than this, relative to the spread of H, are one
 NODES, SHRINK = 10, 32  # a circle's radius is the gap to the next pole over SHRINK, so that pole adds SHRINK^−NODES
@@ -35,7 +35,7 @@ class Defective(ArithmeticError):
 def modes_of(pattern: Pattern, graph: Graph, initial: np.ndarray) -> dict[str, np.ndarray]:
     """The variables of `dm.laplace.modes` as (member or 1, mode, …), with as many modes as sites, padded with NaN."""
     poles = find_poles(graph.dense())
-    graph = graph._replace(energy=Table(graph.energy.constant - poles.origin[:, None]))
+    graph = graph._replace(energy=Quantity(graph.energy.constant - poles.origin[:, None]))
     eigenvalue = poles.eigenvalue + poles.origin[:, None]
     with np.errstate(all="ignore"):
         amplitude, flow = residues(pattern, graph, initial, poles)
@@ -139,7 +139,7 @@ def residues(pattern: Pattern, graph: Graph, initial: np.ndarray, poles: Poles) 
 def responses(pattern: Pattern, graph: Graph, poles: Poles) -> np.ndarray:
     """The paper's u: each port's row of Ũ at each pole, its own entry first. NaN where the pole is the dimer's too."""
     member = np.arange(len(poles.origin)).repeat(graph.size)
-    dimers = Dimers(pattern, graph.rows(member), -1j * poles.eigenvalue.ravel())
+    dimers = DimerResolvents(pattern, graph.rows(member), -1j * poles.eigenvalue.ravel())
     regular = dimers.distance > poles.tolerance[member, None]
     u = np.where(regular, np.concatenate([dimers.u_own, dimers.u_other], axis=2), complex(np.nan, np.nan))
     return u.transpose(1, 0, 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dimerode.equation.graph import Graph
 from dimerode.laplace.matrix import BATCH_ENTRIES, DENSE_PORTS, Pattern, Singular
-from dimerode.model.errors import ModelError
+from dimerode.model.errors import ModelError, Remedy
 
 EPS = float(np.finfo(float).eps)
 RESONANT = 1e4  # a dimer is resonant where |Ũ| × the largest coupling passes this
@@ -27,18 +27,19 @@ class Solution(NamedTuple):
 class AtPole(ModelError):
     """The transform was asked for at a pole. `index` says at which of the s."""
 
-    def __init__(self, s: complex, index: int = 0, member: str = "") -> None:
-        super().__init__(s, index, member)
-        self.s, self.index, self.member = s, index, member
+    def __init__(self, cause: str, remedy: Remedy | str = "", s: complex = 0, index: int = 0) -> None:
+        super().__init__(cause, remedy)
+        self.s, self.index = s, index
 
-    def __str__(self) -> str:
-        return (
-            f"s = {self.s + 0:.10g} is a pole of the network{self.member}, to rounding, so the transform has no value "
-            "there; add a small positive real part to s, or use dm.laplace.modes for the residues"
-        )
+    @classmethod
+    def at(cls, s: complex, index: int = 0, member: str = "") -> "AtPole":
+        """The error for one s, in the member that the clause `member` names."""
+        cause = f"s = {s + 0:.10g} is a pole of the network{member}, to rounding, so the transform has no value there"
+        remedy = "add a small positive real part to s, or use {} for the residues"
+        return cls(cause, Remedy(remedy.format("dm.laplace.modes"), remedy.format('task = "modes"')), s, index)
 
 
-class Dimers:
+class DimerResolvents:
     """Each dimer's s + iH_S and its inverse Ũ_S(s), a row to a port: arrays (port, s, 1).
 
     The graph has one member, or one for each s.
@@ -70,7 +71,7 @@ class System:
     """
 
     def __init__(self, pattern: Pattern, graph: Graph, s: np.ndarray) -> None:
-        dimers = Dimers(pattern, graph, s)
+        dimers = DimerResolvents(pattern, graph, s)
         self.pattern, self.shifted, self.coupling = pattern, dimers.shifted, dimers.coupling
         self.lone = np.flatnonzero(pattern.count == 0)
         if not self.shifted[self.lone].all():
@@ -196,7 +197,7 @@ def solve(
             poles = np.ones(1, bool) if system is None else system.at_pole()
             if system is None or poles.any():
                 index = batch.start + int(poles.argmax())
-                raise AtPole(complex(s[index]), index)
+                raise AtPole.at(complex(s[index]), index)
             for array, part in zip(out, system.solve(state), strict=True):
                 array[batch] = part[: array.shape[1], :, 0].T
     return Solution(out[0], *(array.reshape(s.size, ports // 2, 2) for array in out[1:]))

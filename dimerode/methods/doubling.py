@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dimerode.equation.bounds import Spectrum
+from dimerode.equation.bounds import Bounds
 from dimerode.equation.graph import product_graph
-from dimerode.equation.problem import Frames, Monitor, Problem, overflow
+from dimerode.equation.problem import Frames, Problem, overflow
+from dimerode.monitor import Monitor
 
 STEP = 1 / 16  # the size of the generator times the first step
 ORDER = 10  # then reaches rounding, for ρ as well as for c
@@ -19,12 +20,12 @@ LARGEST = 4096
 WORK_BYTES = 2**28
 
 
-def doubling_seconds(problem: Problem, spectrum: Spectrum, outputs: int) -> float:
+def doubling_seconds(problem: Problem, bounds: Bounds, outputs: int) -> float:
     """A rough cost, to set against the stepper's; infinite if doubling cannot solve the problem."""
     size, states = problem.initial.shape[1], len(problem.who)
-    if problem.model.drives or problem.streams is not None or problem.ports or size > LARGEST:
+    if problem.equation.drives or problem.streams is not None or problem.ports or size > LARGEST:
         return math.inf
-    levels = math.log2(2 + spectrum.pace * abs(problem.stop - problem.start) / STEP)
+    levels = math.log2(2 + bounds.pace * abs(problem.stop - problem.start) / STEP)
     each = 2.0 * size**2 * (1 if problem.density else 4)
     integrals = 0 if not problem.integrands.i.size else 2 if problem.density else 4 * size + 2000 / size**2
     flops = each * states * ((levels + ORDER) * size + levels * outputs * (1 + integrals))
@@ -45,9 +46,9 @@ def from_real(x: np.ndarray, size: int) -> np.ndarray:
 class Doubling:
     """Reaches each time by the binary digits of its number of steps."""
 
-    def __init__(self, problem: Problem, spectrum: Spectrum, monitor: Monitor) -> None:
-        self.problem, self.spectrum, self.monitor = problem, spectrum, monitor
-        self.graph = product_graph(problem.model) if problem.density else spectrum.graph
+    def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None:
+        self.problem, self.bounds, self.monitor = problem, bounds, monitor
+        self.graph = product_graph(problem.equation) if problem.density else bounds.graph
         monitor.labels.update(form=problem.form, series="doubling")
 
     def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
@@ -66,7 +67,7 @@ class Doubling:
                 with np.errstate(over="ignore", invalid="ignore"):
                     y, totals[state, some], moments[state] = self._solve(member, initial, times[some] - problem.start)
                 if not (finite := np.abs(y).max(axis=1) < 1e150).all():
-                    where = f"t = {times[some][finite.argmin()]:.6g}{problem.model.members.describe(member)}"
+                    where = f"t = {times[some][finite.argmin()]:.6g}{problem.equation.members.describe(member)}"
                     raise overflow(where)
                 values[state, some] = y[:, watch]
         return Frames(values, totals, moments + problem.start * totals[:, -1])
@@ -74,7 +75,7 @@ class Doubling:
     def _solve(
         self, member: int, initial: np.ndarray, elapsed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        problem, n = self.problem, self.problem.model.size
+        problem, n = self.problem, self.problem.equation.size
         generator = -1j * self.graph.rows(np.array([member])).dense()[0]
         if problem.density:
             generator, initial = real_generator(generator, n), initial.real + initial.imag
@@ -110,7 +111,7 @@ class Doubling:
                 e, step = 2 * e + e @ e, 2 * step
             self.monitor.counts["doublings"] += 1
 
-        centre = self.spectrum.centre[member % self.spectrum.centre.size]
+        centre = self.bounds.centre[member % self.bounds.centre.size]
         y = from_real(y, n) if problem.density else y * np.exp(-1j * centre * elapsed)[:, None]
         if not tallied:
             return y, np.zeros((len(y), 0)), np.zeros(0)
@@ -122,9 +123,9 @@ class Doubling:
         return x if self.problem.density else x + x @ e.conj().T
 
     def _read(self, member: int, x: np.ndarray) -> np.ndarray:
-        n, (i, j, table) = self.problem.model.size, self.problem.integrands
+        n, (i, j, quantity) = self.problem.equation.size, self.problem.integrands
         rho = from_real(x, n).reshape(-1, n, n) if self.problem.density else x
-        return (table.constant[member % len(table.constant)] * rho[:, i, j]).real
+        return (quantity.constant[member % len(quantity.constant)] * rho[:, i, j]).real
 
 
 def _series(first: np.ndarray, apply: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -3,13 +3,31 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
-class ModelError(ValueError):
+class Remedy(NamedTuple):
+    """What to do about an error, for someone who writes Python and for someone who writes a study file."""
+
+    python: str
+    study: str
+
+
+class _Explained(Exception):
+    """An error that keeps its cause and its remedy apart, so that a study can give the remedy in its own words."""
+
+    def __init__(self, cause: str, remedy: Remedy | str = "") -> None:
+        self.cause = cause
+        self.remedy = Remedy(remedy, remedy) if isinstance(remedy, str) else remedy
+        joint = ". " if self.remedy.python[:1].isupper() else "; "
+        super().__init__(cause + joint + self.remedy.python if self.remedy.python else cause)
+
+
+class ModelError(_Explained, ValueError):
     """The input is wrong. The message says what was given, where, and what to do."""
 
 
-class SolverError(RuntimeError):
+class SolverError(_Explained, RuntimeError):
     """A run cannot go on."""
 
 
@@ -23,7 +41,7 @@ def within(where: str) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        raise type(error)(f"{where}: {error}") from None
+        raise type(error)(f"{where}: {error.cause}", error.remedy) from None
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

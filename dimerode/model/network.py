@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dimerode.equation.binding import Form
 from dimerode.model.couplings import Entries, find_dimers, locate, read_couplings
 from dimerode.model.errors import ModelError, suggest
-from dimerode.model.expression import ONE, Node, apply
+from dimerode.model.expression import ONE, Node, apply, evaluate
 from dimerode.model.labels import Labels, all_integers
+from dimerode.model.model import Model
 from dimerode.model.numbers import brief, numeric, real_number
 from dimerode.model.sweep import Sweep
-from dimerode.model.terms import Demand, Places, Term, coupling_terms, jump_pairs, listed_terms, own_copy
+from dimerode.model.terms import Conjugacy, Places, Term, coupling_terms, jump_pairs, listed_terms, own_copy
 from dimerode.model.units import angular_frequency
 from dimerode.model.values import as_node
 
@@ -43,7 +43,7 @@ class Network:
     """
 
     _given: dict[str, Any]
-    _form: Form
+    _model: Model
 
     def __init__(
         self,
@@ -68,13 +68,13 @@ class Network:
         per_site = {"energy": energy, "decay": decay, "trap": trap, "dephasing": dephasing}
         jumps = {} if jumps is None else jumps
 
-        places, terms, demands = _couple(base, as_node(scale, "scale"), driven, labels, jumps, bool(hermitian))
+        places, terms, conjugacies = _couple(base, as_node(scale, "scale"), driven, labels, jumps, bool(hermitian))
         for kind, given in {**per_site, "jump": list(jumps.values())}.items():
             terms += listed_terms(kind, given, places)
         layout = read_positions(base.positions if positions is None else positions, labels, positions is not None)
 
-        self.__dict__["_form"] = Form(
-            places, terms, demands, bool(hermitian), frequency, energy_unit, time_unit, layout
+        self.__dict__["_model"] = Model(
+            places, terms, conjugacies, bool(hermitian), frequency, energy_unit, time_unit, layout
         )
         self.__dict__["_given"] = {
             "couplings": base,
@@ -92,21 +92,21 @@ class Network:
         raise AttributeError(f"a Network is immutable; use network.replace({name}=...)")
 
     def __repr__(self) -> str:
-        form = self._form
-        params = f", parameters {', '.join(sorted(form.names))}" if form.names else ""
-        dimers = len(form.places.pairs)
-        counts = f"{form.size} site{'s' * (form.size != 1)} and {dimers} dimer{'s' * (dimers != 1)}"
-        return f"<Network of {counts}{', driven' * form.timed}{params}>"
+        model = self._model
+        params = f", parameters {', '.join(sorted(model.names))}" if model.names else ""
+        dimers = len(model.places.pairs)
+        counts = f"{model.size} site{'s' * (model.size != 1)} and {dimers} dimer{'s' * (dimers != 1)}"
+        return f"<Network of {counts}{', driven' * model.timed}{params}>"
 
     @cached_property
     def sites(self) -> tuple[Hashable, ...]:
         """The labels of the sites, in order."""
-        return tuple(self._form.places.labels.values)
+        return tuple(self._model.places.labels.values)
 
     @cached_property
     def dimers(self) -> tuple[tuple[Hashable, Hashable], ...]:
         """The labels at port 0 and port 1 of each dimer."""
-        return tuple((self.sites[i], self.sites[j]) for i, j in self._form.places.pairs.tolist())
+        return tuple((self.sites[i], self.sites[j]) for i, j in self._model.places.pairs.tolist())
 
     def replace(self, **changes: Any) -> "Network":
         """A network like this one, with some arguments changed."""
@@ -116,28 +116,33 @@ class Network:
 
     def matrix(self, t: float = 0, params: Mapping[str, Any] | None = None) -> sparse.csr_array:
         """H(t) without the rates, in the network's `energy_unit`. Parameters of the rates may be left out."""
-        form, t = self._form.hamiltonian(), real_number(t, "t")
-        sweep = Sweep(form, params, optional=self._form.names)
+        model, t = self._model.hamiltonian(), real_number(t, "t")
+        sweep = Sweep(model, params, optional=self._model.names)
         if sweep.dims:
             raise ModelError(f"matrix() gives one matrix, but {sweep.dims[0]!r} is swept; give it one value")
-        model = form.bind(sweep.members(0, 1), (t, t))
-        channels = model.channels(np.array([t]))
-        energy = model.energy.at(channels)
-        if not form.hermitian:
-            energy = energy - 0.5j * model.decay.at(channels)
-        values = np.concatenate([energy, model.forward.at(channels), model.backward.at(channels)], axis=-1)
-        diagonal, (i, j) = np.arange(form.size), form.places.pairs.T
+        members = sweep.members(0, 1)
+        for conjugacy in model.conjugacies:
+            value, mirrored = (evaluate(tree, np.float64(t), members.params) for tree in conjugacy[:2])
+            conjugacy.require(value, mirrored, 0.0)
+        for term in model.terms:
+            model.require_valid(term, model.values([term], members, t)[term.kind][None, term.where], members)
+        parts = model.values(model.terms, members, t)
+        energy = parts["energy"].real if model.hermitian else parts["energy"]
+        forward = parts["coupling"] + parts["forward"]
+        backward = parts["coupling"].conj() + parts["backward"]
+        values = np.concatenate([energy, forward, backward])
+        diagonal, (i, j) = np.arange(model.size), model.places.pairs.T
         where = (np.concatenate([diagonal, i, j]), np.concatenate([diagonal, j, i]))
-        matrix = sparse.csr_array((numeric(values.ravel(), "H"), where), shape=(form.size, form.size))
+        matrix = sparse.csr_array((numeric(values.ravel(), "H"), where), shape=(model.size, model.size))
         matrix.eliminate_zeros()
         return matrix
 
 
-def form_of(network: Any) -> Form:
+def model_of(network: Any) -> Model:
     """The arrays behind a network that the user passed in."""
     if not isinstance(network, Network):
         raise ModelError(f"network is {brief(network)}; build one with dm.Network(couplings)")
-    return network._form
+    return network._model
 
 
 def _read_drives(drives: Any) -> tuple[tuple[Entries, Any], ...]:
@@ -161,7 +166,7 @@ def _order_sites(sites: Any, sources: list[Entries]) -> Labels:
 
 def _couple(
     base: Entries, scale: Node, drives: tuple[tuple[Entries, Any], ...], labels: Labels, jumps: Any, hermitian: bool
-) -> tuple[Places, list[Term], list[Demand]]:
+) -> tuple[Places, list[Term], list[Conjugacy]]:
     """The dimers and terms of H = scale × couplings + Σ value × drive."""
     sources = [(base, scale, "couplings")]
     sources += [(e, as_node(value, f"the value of drives[{k}]"), f"drives[{k}]") for k, (e, value) in enumerate(drives)]
@@ -169,21 +174,21 @@ def _couple(
     ends = [(r[r != c], c[r != c], e.is_matrix) for (r, c), (e, _, _) in zip(located, sources, strict=True)]
     pairs, dimers = find_dimers(ends, len(labels))
     places = Places(labels, pairs, jump_pairs(jumps, labels))
-    terms, demands = [], []
+    terms, conjugacies = [], []
     for k, ((entries, factor, where), (row, col)) in enumerate(zip(sources, located, strict=True)):
         dimer = np.full(row.size, -1, np.int32)
         dimer[row != col] = dimers[k]
         own, conditions = coupling_terms(entries, row, dimer, places, hermitian, where)
-        demands += conditions
+        conjugacies += conditions
         if factor != ONE and (k or hermitian):
             name = f"the value of {where}" if k else "scale"
-            demands.append(
-                Demand(factor, factor, f"{name} is complex; it must be real, so put phases in the couplings")
+            conjugacies.append(
+                Conjugacy(factor, factor, f"{name} is complex; it must be real, so put phases in the couplings")
             )
         for term in own:
             scaled = k or term.kind != "energy"
             terms.append(term._replace(node=apply("mul", factor, term.node)) if scaled else term)
-    return places, terms, demands
+    return places, terms, conjugacies
 
 
 def read_positions(given: Any, labels: Labels, required: bool) -> np.ndarray | None:

@@ -50,7 +50,7 @@ class Sweep:
 
     def __init__(
         self,
-        form: Reader,
+        model: Reader,
         params: Mapping[str, Any] | None,
         ensemble: Ensemble | None = None,
         *,
@@ -63,8 +63,8 @@ class Sweep:
             raise ModelError(f"params is {brief(params)}; give a mapping such as {{'J': 1.0}}")
         if ensemble is not None and not isinstance(ensemble, Ensemble):
             raise ModelError(f"ensemble is {brief(ensemble)}; give dm.Ensemble(samples)")
-        _check_names(params.keys(), form.required | set(required), form.names | {*required, *optional})
-        self.places: Places = form.places
+        _check_names(params.keys(), model.required | set(required), model.names | {*required, *optional})
+        self.places: Places = model.places
         self.ensemble = ensemble
         self.averaged = ensemble is not None and ensemble.average
         self.unravelled = ensemble is not None and ensemble.trajectories

@@ -28,7 +28,7 @@ class Term(NamedTuple):
     node: Node
 
 
-class Demand(NamedTuple):
+class Conjugacy(NamedTuple):
     """A condition on trees, which can be tested only once their parameters are known: node = conj(mirror)."""
 
     node: Node
@@ -120,17 +120,17 @@ def jump_pairs(jumps: Any, labels: Labels) -> np.ndarray:
 
 def coupling_terms(
     entries: Entries, row: np.ndarray, dimer: np.ndarray, places: Places, hermitian: bool, where: str
-) -> tuple[list[Term], list[Demand]]:
+) -> tuple[list[Term], list[Conjugacy]]:
     """The terms of one set of couplings. `dimer` is each entry's dimer, or -1 on the diagonal."""
     diagonal = dimer < 0
     backward = np.zeros(row.size, bool)
     backward[~diagonal] = places.pairs[dimer[~diagonal], 0] != row[~diagonal]
     forward = ~diagonal & ~backward
-    demands = []
+    conjugacies = []
     if entries.undirected:
-        demands = _demand_real(entries, dimer, places)
+        conjugacies = _require_real(entries, dimer, places)
     elif hermitian:
-        demands, repeated = _demand_conjugates(entries, dimer, forward, backward, places, where)
+        conjugacies, repeated = _require_conjugates(entries, dimer, forward, backward, places, where)
         backward &= ~repeated
     both_ways = hermitian or entries.undirected
     terms = []
@@ -147,10 +147,10 @@ def coupling_terms(
             terms.append(Term("coupling", dimer[down], entries.weight[down].conj(), apply("conj", node)))
         else:
             terms.append(Term("backward", dimer[down], entries.weight[down], node))
-    return [term for term in terms if term.where.size], demands
+    return [term for term in terms if term.where.size], conjugacies
 
 
-def _demand_real(entries: Entries, dimer: np.ndarray, places: Places) -> list[Demand]:
+def _require_real(entries: Entries, dimer: np.ndarray, places: Places) -> list[Conjugacy]:
     def complaint(k: int) -> str:
         return (
             f"{places.name('coupling', dimer[k])} is complex, but an undirected graph forgets which way an edge "
@@ -160,12 +160,12 @@ def _demand_real(entries: Entries, dimer: np.ndarray, places: Places) -> list[De
     if (phased := (entries.weight.imag != 0) & (dimer >= 0)).any():
         raise ModelError(complaint(int(phased.argmax())))
     edges = {node: k[dimer[k] >= 0] for node, k in entries.trees.items()}
-    return [Demand(node, node, complaint(int(k[0]))) for node, k in edges.items() if k.size]
+    return [Conjugacy(node, node, complaint(int(k[0]))) for node, k in edges.items() if k.size]
 
 
-def _demand_conjugates(
+def _require_conjugates(
     entries: Entries, dimer: np.ndarray, forward: np.ndarray, backward: np.ndarray, places: Places, where: str
-) -> tuple[list[Demand], np.ndarray]:
+) -> tuple[list[Conjugacy], np.ndarray]:
     """Hold H_ji to conj(H_ij) wherever both are given, as they always are in a matrix.
 
     Also returns which entries only repeat their forward twin.
@@ -195,7 +195,7 @@ def _demand_conjugates(
     )
     repeated = np.zeros(dimer.size, bool)
     repeated[down[twins]] = True
-    return [Demand(*nodes, f"{complaint(int(s))}. {NOT_HERMITIAN}") for nodes, s in conditions.items()], repeated
+    return [Conjugacy(*nodes, f"{complaint(int(s))}. {NOT_HERMITIAN}") for nodes, s in conditions.items()], repeated
 
 
 def fault(kind: str, values: np.ndarray, hermitian: bool) -> tuple[int, str] | None:

@@ -4,7 +4,7 @@ from dimerode.plot.animation import animate
 from dimerode.plot.dimers import decomposition, modes
 from dimerode.plot.sites import network, populations
 
-__all__ = ["animate", "equation", "modes", "network", "populations"]
+__all__ = ["animate", "decomposition", "modes", "network", "populations"]
 
 
 def __dir__() -> list[str]:

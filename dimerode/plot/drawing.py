@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import Labels, dimer_names, plain
-from dimerode.model.network import Network, form_of, read_positions
+from dimerode.model.network import Network, model_of, read_positions
 from dimerode.plot import layout, style
 from dimerode.results.dataset import GRAPH_LIMIT
 
@@ -77,11 +77,11 @@ class Topology:
 
 def _graph(dataset: xr.Dataset | Network, placed: bool, need_dimers: bool) -> dict[str, Any]:
     if isinstance(dataset, Network):
-        form = form_of(dataset)
-        labels, pairs = form.places.labels, form.places.pairs
+        model = model_of(dataset)
+        labels, pairs = model.places.labels, model.places.pairs
         if len(labels) + len(pairs) > GRAPH_LIMIT:
             raise ModelError(f"the network has over {GRAPH_LIMIT:,} sites and dimers; draw a smaller one")
-        return {"sites": labels.coordinate.tolist(), "dimers": pairs, "positions": form.positions}
+        return {"sites": labels.coordinate.tolist(), "dimers": pairs, "positions": model.positions}
     if "graph" in dataset.attrs:
         return json.loads(dataset.attrs["graph"])
     if need_dimers or not placed or "site" not in dataset.dims:

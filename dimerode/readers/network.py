@@ -11,7 +11,7 @@ from scipy import sparse
 from dimerode.model.couplings import Entries, read_couplings
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import Labels
-from dimerode.model.network import form_of
+from dimerode.model.network import model_of
 from dimerode.readers.arrays import read_matrix_market, read_npy, read_npz
 from dimerode.readers.choice import Candidate, Evidence, Reading, accept, build_network, check_layout, choose
 from dimerode.readers.edges import edge_candidate, ends_in
@@ -37,7 +37,7 @@ def parse_network(data: bytes, name: str, layout: str | None = None, **network_k
         else:
             _require_renaming(found.labels, sites, name)
     network = build_network(couplings, name, network_keywords)
-    counted = ", its sites counted from 0" * isinstance(form_of(network).places.labels.values, range) * (sites is None)
+    counted = ", its sites counted from 0" * isinstance(model_of(network).places.labels.values, range) * (sites is None)
     return Reading(network, found.layout, found.description + counted)
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from dimerode import __version__
-from dimerode.equation.binding import Form
 from dimerode.model.errors import ModelError
+from dimerode.model.model import Model
 from dimerode.model.sweep import Sweep
 
 FORMAT = 1
@@ -106,9 +106,9 @@ def _assemble(data: dict[str, xr.Variable], coords: dict[str, xr.Variable], attr
 class Layout:
     """The variables of one result, declared before the run so that its size and names can be checked."""
 
-    def __init__(self, form: Form, sweep: Sweep, axes: Mapping[str, np.ndarray], sites: np.ndarray | None = None):
+    def __init__(self, model: Model, sweep: Sweep, axes: Mapping[str, np.ndarray], sites: np.ndarray | None = None):
         """`axes` are the run's own coordinates, such as `time`; `sites` are the positions of the sites to keep."""
-        self.form, self.sweep, self.axes, self.sites = form, sweep, dict(axes), sites
+        self.model, self.sweep, self.axes, self.sites = model, sweep, dict(axes), sites
         self.variables: dict[str, tuple[tuple[str, ...], type, dict[str, str]]] = {}
 
     def add(
@@ -126,10 +126,10 @@ class Layout:
         self.variables[name] = ((*lead, *dims), dtype or usual_type, attrs)
 
     def _units(self, unit: str) -> dict[str, str]:
-        if not unit or self.form.time_unit is None:
+        if not unit or self.model.time_unit is None:
             return {}
-        time = self.form.time_unit
-        return {"units": {"time": time, "rate": f"1/{time}", "energy": str(self.form.energy_unit)}[unit]}
+        time = self.model.time_unit
+        return {"units": {"time": time, "rate": f"1/{time}", "energy": str(self.model.energy_unit)}[unit]}
 
     def length(self, dim: str) -> int:
         """The size of one of the result's own dimensions."""
@@ -137,7 +137,7 @@ class Layout:
             return len(self.axes[dim])
         if dim in ("site", "site_col") and self.sites is not None:
             return len(self.sites)
-        return {"dimer": len(self.form.places.pairs), "port": 2, "component": 2}.get(dim, self.form.size)
+        return {"dimer": len(self.model.places.pairs), "port": 2, "component": 2}.get(dim, self.model.size)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of a variable in one member."""
@@ -210,7 +210,7 @@ class Layout:
         return coords
 
     def _own_coords(self, dim: str) -> dict[str, xr.Variable]:
-        places = self.form.places
+        places = self.model.places
         if dim in self.axes:
             return {dim: _variable((dim,), self.axes[dim], self._units(_AXIS_UNITS.get(dim, "")))}
         if dim == "dimer":
@@ -227,22 +227,22 @@ class Layout:
 
     def _description(self) -> dict[str, Any]:
         """The attributes that say what was run: units, fixed parameters, the ensemble, and the graph for pictures."""
-        form, sweep = self.form, self.sweep
+        model, sweep = self.model, self.sweep
         attrs: dict[str, Any] = {}
-        if form.time_unit is not None:
-            attrs.update(energy_unit=form.energy_unit, time_unit=form.time_unit)
+        if model.time_unit is not None:
+            attrs.update(energy_unit=model.energy_unit, time_unit=model.time_unit)
         scalars = {name: p.values.item() for name, p in sweep.fixed.items() if not p.dims and not p.per}
         if scalars or sweep.random:
             attrs["params"] = _JSON.encode({**scalars, **sweep.random})
         if sweep.ensemble is not None:
             attrs.update(seed=sweep.seed, samples=sweep.ensemble.samples)
-        if form.size + len(form.places.pairs) <= GRAPH_LIMIT:
-            if "graph" not in form.memo:
+        if model.size + len(model.places.pairs) <= GRAPH_LIMIT:
+            if "graph" not in model.memo:
                 graph = {
-                    "sites": form.places.labels.coordinate,
-                    "dimers": form.places.pairs,
-                    "positions": form.positions,
+                    "sites": model.places.labels.coordinate,
+                    "dimers": model.places.pairs,
+                    "positions": model.positions,
                 }
-                form.memo["graph"] = json.dumps(graph, default=np.ndarray.tolist, separators=(",", ":"))
-            attrs["graph"] = form.memo["graph"]
+                model.memo["graph"] = json.dumps(graph, default=np.ndarray.tolist, separators=(",", ":"))
+            attrs["graph"] = model.memo["graph"]
         return attrs

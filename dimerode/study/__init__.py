@@ -4,7 +4,7 @@ import os
 
 import xarray as xr
 
-from dimerode.study.plan import Plan
+from dimerode.study.plan import Study
 from dimerode.study.source import Source
 
 __all__ = ["run_study"]
@@ -15,5 +15,5 @@ def run_study(path: str | os.PathLike[str]) -> xr.Dataset:
 
     The run is cross-checked where it can be, unless the study sets `check`.
     """
-    plan = Plan(Source.from_file(path))
+    plan = Study(Source.from_file(path))
     return plan.run(plan.execution({}))

@@ -8,7 +8,7 @@ import xarray as xr
 from dimerode.model.ensemble import Ensemble, Normal, Uniform
 from dimerode.model.errors import ModelError, within
 from dimerode.model.labels import Labels
-from dimerode.model.network import Network, form_of
+from dimerode.model.network import Network, model_of
 from dimerode.model.numbers import numeric, real_number
 from dimerode.model.states import Mixture
 from dimerode.study.source import Source
@@ -18,7 +18,7 @@ from dimerode.study.values import Translator, constant
 
 def read_arguments(study: dict[str, Any], network: Network, source: Source) -> dict[str, Any]:
     """Every keyword but `check` and `execution`, which do not change the answer."""
-    labels = form_of(network).places.labels
+    labels = model_of(network).places.labels
     words = Translator(source, labels.integers)
     readers = {
         "initial": lambda given, _: _initial(given, words),

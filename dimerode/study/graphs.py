@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.limits import require_memory
 from dimerode.study.schema import FLAG, TEXT
-from dimerode.study.specs import Each, Place, Shape, Table, show, spell_place
+from dimerode.study.specs import Keys, ListOf, Place, Spec, show, spell_place
 
 BYTES_PER_ITEM = 1000  # a node or an edge, in networkx's dictionaries and on its way to arrays
 PAIRS_LIMIT = 10**9  # erdos_renyi tosses a coin for every pair, which takes about a minute for this many
 
 
-class Generator(NamedTuple):
+class GraphFamily(NamedTuple):
     """The arguments that are required, about how many sites and dimers they make, and the optional ones."""
 
     required: str
@@ -26,37 +26,39 @@ def _power(base: float, exponent: float) -> float:
 
 
 GENERATORS = {
-    "path": Generator("n", lambda n: 2 * n),
-    "cycle": Generator("n", lambda n: 2 * n),
-    "star": Generator("n", lambda n: 2 * n),
-    "wheel": Generator("n", lambda n: 3 * n),
-    "ladder": Generator("n", lambda n: 5 * n),
-    "circular_ladder": Generator("n", lambda n: 5 * n),
-    "circulant": Generator("n offsets", lambda n, offsets: n * (1 + len(offsets))),
-    "complete": Generator("n", lambda n: n * n / 2),
-    "complete_bipartite": Generator("n1 n2", lambda n1, n2: (n1 + 1) * (n2 + 1)),
-    "barbell": Generator("m1 m2", lambda m1, m2: m1 * m1 + 2 * m2),
-    "lollipop": Generator("m n", lambda m, n: m * m / 2 + 2 * n),
-    "balanced_tree": Generator("r h", lambda r, h: 4 * _power(r, h) + 2 * h),
-    "hypercube": Generator("n", lambda n: _power(2, n) * (1 + n)),
-    "grid_2d": Generator("m n", lambda m, n: 3 * (m + 1) * (n + 1), "periodic"),
-    "grid": Generator("dim", lambda dim: (1 + len(dim)) ** 2 * math.prod(max(1.0, d) for d in dim), "periodic"),
-    "triangular_lattice": Generator("m n", lambda m, n: 2 * (m + 1) * (n + 1), "periodic"),
-    "hexagonal_lattice": Generator("m n", lambda m, n: 5 * (m + 1) * (n + 1), "periodic"),
-    "petersen": Generator("", lambda: 25),
-    "karate_club": Generator("", lambda: 112),
-    "erdos_renyi": Generator("n p", lambda n, p: n + p * n * n / 2, "seed"),
-    "fast_gnp_random": Generator("n p", lambda n, p: n + p * n * n / 2, "seed"),
-    "gnm_random": Generator("n m", lambda n, m: n + m, "seed"),
-    "random_regular": Generator("d n", lambda d, n: n * (1 + d), "seed"),
-    "watts_strogatz": Generator("n k p", lambda n, k, p: n * (1 + k), "seed"),
-    "barabasi_albert": Generator("n m", lambda n, m: n * (1 + m), "seed"),
-    "random_geometric": Generator("n radius", lambda n, radius: n + n * n * min(2 * min(radius, 1) ** 2, 0.5), "seed"),
+    "path": GraphFamily("n", lambda n: 2 * n),
+    "cycle": GraphFamily("n", lambda n: 2 * n),
+    "star": GraphFamily("n", lambda n: 2 * n),
+    "wheel": GraphFamily("n", lambda n: 3 * n),
+    "ladder": GraphFamily("n", lambda n: 5 * n),
+    "circular_ladder": GraphFamily("n", lambda n: 5 * n),
+    "circulant": GraphFamily("n offsets", lambda n, offsets: n * (1 + len(offsets))),
+    "complete": GraphFamily("n", lambda n: n * n / 2),
+    "complete_bipartite": GraphFamily("n1 n2", lambda n1, n2: (n1 + 1) * (n2 + 1)),
+    "barbell": GraphFamily("m1 m2", lambda m1, m2: m1 * m1 + 2 * m2),
+    "lollipop": GraphFamily("m n", lambda m, n: m * m / 2 + 2 * n),
+    "balanced_tree": GraphFamily("r h", lambda r, h: 4 * _power(r, h) + 2 * h),
+    "hypercube": GraphFamily("n", lambda n: _power(2, n) * (1 + n)),
+    "grid_2d": GraphFamily("m n", lambda m, n: 3 * (m + 1) * (n + 1), "periodic"),
+    "grid": GraphFamily("dim", lambda dim: (1 + len(dim)) ** 2 * math.prod(max(1.0, d) for d in dim), "periodic"),
+    "triangular_lattice": GraphFamily("m n", lambda m, n: 2 * (m + 1) * (n + 1), "periodic"),
+    "hexagonal_lattice": GraphFamily("m n", lambda m, n: 5 * (m + 1) * (n + 1), "periodic"),
+    "petersen": GraphFamily("", lambda: 25),
+    "karate_club": GraphFamily("", lambda: 112),
+    "erdos_renyi": GraphFamily("n p", lambda n, p: n + p * n * n / 2, "seed"),
+    "fast_gnp_random": GraphFamily("n p", lambda n, p: n + p * n * n / 2, "seed"),
+    "gnm_random": GraphFamily("n m", lambda n, m: n + m, "seed"),
+    "random_regular": GraphFamily("d n", lambda d, n: n * (1 + d), "seed"),
+    "watts_strogatz": GraphFamily("n k p", lambda n, k, p: n * (1 + k), "seed"),
+    "barabasi_albert": GraphFamily("n m", lambda n, m: n * (1 + m), "seed"),
+    "random_geometric": GraphFamily(
+        "n radius", lambda n, radius: n + n * n * min(2 * min(radius, 1) ** 2, 0.5), "seed"
+    ),
 }
-_WHOLE = Shape("a whole number", int)
+_WHOLE = Spec("a whole number", int)
 _ARGUMENTS = {
-    **dict.fromkeys(("p", "radius"), Shape("a number", int, float)),
-    **dict.fromkeys(("dim", "offsets"), Each("a list of whole numbers", _WHOLE)),
+    **dict.fromkeys(("p", "radius"), Spec("a number", int, float)),
+    **dict.fromkeys(("dim", "offsets"), ListOf("a list of whole numbers", _WHOLE)),
     **dict.fromkeys(("periodic", "numbered"), FLAG),
     "name": TEXT,
 }
@@ -70,7 +72,7 @@ def make_graph(given: dict[str, Any], place: Place) -> Any:
         raise ModelError(f"{where}.name {found}{suggest(name, GENERATORS) or '; use one of ' + ', '.join(GENERATORS)}")
     required, size, optional = GENERATORS[name]
     keys = ["name", *required.split(), *optional.split(), "numbered"]
-    Table({key: _ARGUMENTS.get(key, _WHOLE) for key in keys}, required).check(given, place)
+    Keys({key: _ARGUMENTS.get(key, _WHOLE) for key in keys}, required).check(given, place)
     sizes = {key: given[key] for key in required.split()}
     for key, value in sizes.items():
         most = 1 if key == "p" else 2**62

@@ -5,7 +5,7 @@ from typing import Any
 
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import all_integers
-from dimerode.model.network import Network, form_of
+from dimerode.model.network import Network, model_of
 from dimerode.readers.choice import Reading
 from dimerode.readers.network import parse_couplings, parse_network
 from dimerode.readers.trajectory import parse_trajectory
@@ -40,7 +40,7 @@ def _read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
     if name := given.get("file", given.get("trajectory")):
         # The other keys name sites by their text, so they can be read only once the file has shown its labels.
         bare, _, description = _from_file(given, source.read(name), name, frame)
-        words = Translator(source, form_of(bare).places.labels.integers)
+        words = Translator(source, model_of(bare).places.labels.integers)
         keywords = _keywords(given, words)
         if keywords and not words.integers:
             keywords["sites"] = bare.sites

@@ -18,7 +18,7 @@ from dimerode.study.source import Source
 from dimerode.study.wording import study_words
 
 
-class Plan:
+class Study:
     """A study's checked keys, its network and its arguments. Making one reads every input, and computes nothing."""
 
     def __init__(self, source: Source) -> None:

@@ -3,38 +3,38 @@
 from typing import Any, NamedTuple
 
 from dimerode.model.errors import ModelError, suggest
-from dimerode.study.specs import Each, Either, Named, Row, Shape, Table, show
+from dimerode.study.specs import Either, Keys, ListOf, Named, RowOf, Spec, show
 
-TEXT = Shape("text in quotes", str)
-FLAG = Shape("true or false", bool)
-COUNT = Shape("a whole number", int, float)
-NUMBER = Shape('a number, or arithmetic in quotes such as "2*pi"', int, float, str)
-LABEL = Shape("a site's label: an integer, or text in quotes", int, str)
-LABELS = Each("a list of labels", LABEL)
+TEXT = Spec("text in quotes", str)
+FLAG = Spec("true or false", bool)
+COUNT = Spec("a whole number", int, float)
+NUMBER = Spec('a number, or arithmetic in quotes such as "2*pi"', int, float, str)
+LABEL = Spec("a site's label: an integer, or text in quotes", int, str)
+LABELS = ListOf("a list of labels", LABEL)
 
 
-def _nested(item: Shape, depth: int) -> Shape:
+def _nested(item: Spec, depth: int) -> Spec:
     """Lists of `item`, at most `depth` deep."""
-    return Each("a list", Either(item.what, item, _nested(item, depth - 1)) if depth > 1 else item)
+    return ListOf("a list", Either(item.what, item, _nested(item, depth - 1)) if depth > 1 else item)
 
 
 _SPACING = {"start": NUMBER, "stop": NUMBER, "num": COUNT, "step": NUMBER, "log": FLAG, "endpoint": FLAG}
-_FILE = {"file": TEXT, "column": Shape("a column's number, from 1", int)}
-RANGE = Table(_SPACING, "start stop", "num step")
-FILE = Table(_FILE, "file")
+_FILE = {"file": TEXT, "column": Spec("a column's number, from 1", int)}
+RANGE = Keys(_SPACING, "start stop", "num step")
+FILE = Keys(_FILE, "file")
 AXIS = Either("a number, a list, or a range { start = 0, stop = 1, num = 11 }", NUMBER, _nested(NUMBER, 1), RANGE, FILE)
 
 VALUE = Either(
     'a number, an expression in quotes, or { samples = "FILE" }',
     NUMBER,
-    Table({"samples": TEXT, "column": Shape("a column's name or number", str, int), "kind": TEXT}, "samples"),
-    Table({"times": AXIS, "values": AXIS, "kind": TEXT}, "times values"),
+    Keys({"samples": TEXT, "column": Spec("a column's name or number", str, int), "kind": TEXT}, "samples"),
+    Keys({"times": AXIS, "values": AXIS, "kind": TEXT}, "times values"),
 )
-PER_SITE = Either("one value, a list, or a table by label", VALUE, Each("", VALUE), FILE, Named("", VALUE))
+PER_SITE = Either("one value, a list, or a table by label", VALUE, ListOf("", VALUE), FILE, Named("", VALUE))
 ARRAY = Either("a vector, a matrix, or a table by label", _nested(NUMBER, 2), FILE, Named("", NUMBER))
-ENTRIES = Each(
+ENTRIES = ListOf(
     "a list of [i, j, value]",
-    Row(
+    RowOf(
         "[i, j] or [i, j, value], where i and j are labels (for a matrix, use the key matrix)",
         LABEL,
         LABEL,
@@ -45,12 +45,12 @@ ENTRIES = Each(
 
 _COUPLINGS = {
     "couplings": ENTRIES,
-    "matrix": Each("a list of rows", Each("a row of values", NUMBER)),
+    "matrix": ListOf("a list of rows", ListOf("a row of values", NUMBER)),
     "file": TEXT,
     "layout": TEXT,
-    "graph": Shape('a table such as { name = "cycle", n = 6 }', dict),  # its keys depend on the generator
+    "graph": Spec('a table such as { name = "cycle", n = 6 }', dict),  # its keys depend on the generator
 }
-NETWORK = Table(
+NETWORK = Keys(
     {
         **_COUPLINGS,
         "trajectory": TEXT,
@@ -58,11 +58,13 @@ NETWORK = Table(
         "sites": LABELS,
         **dict.fromkeys(("energy", "decay", "trap", "dephasing"), PER_SITE),
         "scale": VALUE,
-        "drives": Each(
+        "drives": ListOf(
             "a list of tables, each under [[network.drives]]",
-            Table({**_COUPLINGS, "value": VALUE}, "value", "couplings matrix file graph"),
+            Keys({**_COUPLINGS, "value": VALUE}, "value", "couplings matrix file graph"),
         ),
-        "jumps": Each("a list of [source, target, rate]", Row("[source, target, rate]", LABEL, LABEL, VALUE, least=3)),
+        "jumps": ListOf(
+            "a list of [source, target, rate]", RowOf("[source, target, rate]", LABEL, LABEL, VALUE, least=3)
+        ),
         "hermitian": FLAG,
         "energy_unit": TEXT,
         "time_unit": TEXT,
@@ -72,22 +74,22 @@ NETWORK = Table(
 )
 
 _VALUES = _nested(NUMBER, 8)
-_SWEPT = {"along": Either("a dimension's name, or a list of them", TEXT, Each("", TEXT)), "per": TEXT, "units": TEXT}
+_SWEPT = {"along": Either("a dimension's name, or a list of them", TEXT, ListOf("", TEXT)), "per": TEXT, "units": TEXT}
 _BY_PLACE = Either("a list, or a table by label", _VALUES, Named("", Either("a number or a list", NUMBER, _VALUES)))
 PARAMETER = Either(
     "a number, a list, a range or a distribution",
     NUMBER,
     _nested(NUMBER, 1),
-    Table({**_SPACING, **_SWEPT}, "start stop", "num step"),
-    Table({"values": _BY_PLACE, **_SWEPT}, "values"),
-    Table({**_FILE, **_SWEPT}, "file"),
-    Table({"mean": NUMBER, "sigma": NUMBER, "per": TEXT}, "mean sigma"),
-    Table({"low": NUMBER, "high": NUMBER, "per": TEXT}, "low high"),
+    Keys({**_SPACING, **_SWEPT}, "start stop", "num step"),
+    Keys({"values": _BY_PLACE, **_SWEPT}, "values"),
+    Keys({**_FILE, **_SWEPT}, "file"),
+    Keys({"mean": NUMBER, "sigma": NUMBER, "per": TEXT}, "mean sigma"),
+    Keys({"low": NUMBER, "high": NUMBER, "per": TEXT}, "low high"),
 )
-ENSEMBLE = Table({"samples": COUNT, "seed": COUNT, "average": FLAG, "trajectories": FLAG}, "samples")
-EXECUTION = Table({"workers": COUNT, "progress": FLAG, "scheduler": TEXT, "store": TEXT})
+ENSEMBLE = Keys({"samples": COUNT, "seed": COUNT, "average": FLAG, "trajectories": FLAG}, "samples")
+EXECUTION = Keys({"workers": COUNT, "progress": FLAG, "scheduler": TEXT, "store": TEXT})
 
-STUDY = Table(
+STUDY = Keys(
     {
         "title": TEXT,
         "task": TEXT,
@@ -95,14 +97,14 @@ STUDY = Table(
             "a label, a table of amplitudes by label, a vector, a density matrix or { mixture = { ... } }",
             LABEL,
             ARRAY,
-            Table({"mixture": Named("a table of probabilities by label", NUMBER)}, "mixture"),
+            Keys({"mixture": Named("a table of probabilities by label", NUMBER)}, "mixture"),
         ),
         "times": AXIS,
         "start": NUMBER,
         "until": NUMBER,
         "period": NUMBER,
         "s": AXIS,
-        "record": Either('a list of variables\' names, or "all"', TEXT, Each("", TEXT)),
+        "record": Either('a list of variables\' names, or "all"', TEXT, ListOf("", TEXT)),
         "sites": LABELS,
         "observe": Named("a table of observables by name", ARRAY),
         "tol": NUMBER,

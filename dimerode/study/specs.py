@@ -31,7 +31,7 @@ class UnknownKey(ModelError):
         self.place = place
 
 
-class Shape:
+class Spec:
     """One of some TOML types; `what` completes the words "it must be"."""
 
     def __init__(self, what: str, *types: type) -> None:
@@ -45,12 +45,12 @@ class Shape:
         return ModelError(f"{spell_place(place)} is {show(given)}; it must be {self.what}")
 
 
-class Each(Shape):
+class ListOf(Spec):
     """A list of like items."""
 
     container: type = list
 
-    def __init__(self, what: str, item: Shape) -> None:
+    def __init__(self, what: str, item: Spec) -> None:
         super().__init__(what, self.container)
         self.item = item
 
@@ -60,32 +60,32 @@ class Each(Shape):
             self.item.check(item, (*place, key))
 
 
-class Named(Each):
+class Named(ListOf):
     """A table of like items, whose keys the user chooses."""
 
     container = dict
 
 
-class Row(Shape):
+class RowOf(Spec):
     """A list of unlike items, of which the first `least` are required."""
 
-    def __init__(self, what: str, *items: Shape, least: int) -> None:
+    def __init__(self, what: str, *items: Spec, least: int) -> None:
         super().__init__(what, list)
         self.items, self.least = items, least
 
     def check(self, given: Any, place: Place) -> None:
         if type(given) is not list or not self.least <= len(given) <= len(self.items):
             raise self.refusal(given, place)
-        for k, (shape, item) in enumerate(zip(self.items, given, strict=False)):
-            if type(item) not in shape.types:
+        for k, (spec, item) in enumerate(zip(self.items, given, strict=False)):
+            if type(item) not in spec.types:
                 raise self.refusal(given, place)
-            shape.check(item, (*place, k))
+            spec.check(item, (*place, k))
 
 
-class Table(Shape):
+class Keys(Spec):
     """A table of known keys. It has all of `required`, and exactly one of `one_of` if any are listed."""
 
-    def __init__(self, keys: Mapping[str, Shape], required: str = "", one_of: str = "") -> None:
+    def __init__(self, keys: Mapping[str, Spec], required: str = "", one_of: str = "") -> None:
         super().__init__(f"a table with the keys {', '.join(keys)}", dict)
         self.keys, self.required, self.one_of = keys, required.split(), one_of.split()
 
@@ -105,17 +105,17 @@ class Table(Shape):
             raise ModelError(f"{spell_place(place)} needs one of {', '.join(self.one_of)}, and has {has}")
 
 
-class Either(Shape):
+class Either(Spec):
     """Alternatives, told apart by their type; tables, by their keys. So a refusal is about the one that was meant."""
 
-    def __init__(self, what: str, *options: Shape) -> None:
-        self.options: list[Shape] = [one for option in options for one in getattr(option, "options", [option])]
+    def __init__(self, what: str, *options: Spec) -> None:
+        self.options: list[Spec] = [one for option in options for one in getattr(option, "options", [option])]
         super().__init__(what, *(kind for option in options for kind in option.types))
 
     def check(self, given: Any, place: Place) -> None:
         super().check(given, place)
         fitting = [option for option in self.options if type(given) in option.types]
-        tables = [option for option in fitting if isinstance(option, Table)]
+        tables = [option for option in fitting if isinstance(option, Keys)]
         if not tables:
             return fitting[0].check(given, place)
         nearest = max(tables, key=lambda table: _likeness(table, given))
@@ -130,6 +130,6 @@ class Either(Shape):
             raise
 
 
-def _likeness(table: Table, given: Mapping[str, Any]) -> tuple[int, int]:
+def _likeness(table: Keys, given: Mapping[str, Any]) -> tuple[int, int]:
     keys = list(given)[:10]
     return sum(key in table.keys for key in keys), sum(bool(suggest(key, table.keys)) for key in keys)

@@ -28,7 +28,7 @@ def study_words() -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        message, *quoted = re.split(r"(?=, in ['\"])", str(error), maxsplit=1)  # a quoted line stays as it was typed
+        message, *quoted = re.split(r"(?=, in ['\"])", error.cause, maxsplit=1)  # a quoted line stays as it was typed
         for python, toml in _WORDS.items():
             message = re.sub(python, toml, message)
-        raise type(error)("".join([message, *quoted])) from None
+        raise type(error)("".join([message, *quoted]), error.remedy.study) from None

@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from dimerode.check.compare import EfficiencyCheck
-from dimerode.equation.binding import Form
-from dimerode.equation.bounds import find_spectrum
-from dimerode.equation.problem import Frames, Integrands, Monitor, Problem
-from dimerode.equation.quantity import Model, Table, stack
+from dimerode.equation.binding import bind
+from dimerode.equation.bounds import find_bounds
+from dimerode.equation.equation import Equation
+from dimerode.equation.problem import Frames, Integrands, Problem
+from dimerode.equation.quantity import Quantity, stack
 from dimerode.execution.average import Arrays
 from dimerode.execution.batches import Job
 from dimerode.execution.execute import Execution, execute
@@ -21,10 +22,12 @@ from dimerode.methods.planner import initial_states, needs_density, propagation
 from dimerode.methods.stepping.stepper import Stepping
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError, SolverError
-from dimerode.model.network import Network, form_of
+from dimerode.model.model import Model
+from dimerode.model.network import Network, model_of
 from dimerode.model.numbers import real_number, tolerance
 from dimerode.model.states import State, read_state
 from dimerode.model.sweep import Sweep
+from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
 from dimerode.tasks.measure import Snapshot
 
@@ -64,18 +67,18 @@ def efficiency(
         After the sweep's dimensions: `efficiency`, `remaining` and `transfer_time`; `trapped`, `decayed`, `dwell`
         (∫ p dt) and `share` (of the dwell) over `site`; and `transferred` (∫ current dt) over `dimer`.
     """
-    form = form_of(network)
+    model = model_of(network)
     until = math.inf if isinstance(until, float | np.floating) and until == math.inf else real_number(until, "until")
     if until <= 0:
         raise ModelError(f"until is {until:g}; it must be a time after 0, or be left out to follow the state for ever")
-    sweep = Sweep(form, params, ensemble)
-    density = needs_density(form, sweep)
-    state = read_state(initial, form.places.labels)
-    layout = Layout(form, sweep, {})
+    sweep = Sweep(model, params, ensemble)
+    density = needs_density(model, sweep)
+    state = read_state(initial, model.places.labels)
+    layout = Layout(model, sweep, {})
     for name in NAMES:
         if name not in NONLINEAR or sweep.averaged or not sweep.unravelled:
             layout.add(name)
-    job = _Efficiency(form, sweep, layout, tolerance(tol), state, until, density)
+    job = _Efficiency(model, sweep, layout, tolerance(tol), state, until, density)
     if check:
         job.check = EfficiencyCheck(job, state, until)
         layout.add("check_error")
@@ -98,16 +101,16 @@ class _Efficiency(Job):
     task = "efficiency"
 
     def __init__(
-        self, form: Form, sweep: Sweep, layout: Layout, tol: float, state: State, until: float, density: bool
+        self, model: Model, sweep: Sweep, layout: Layout, tol: float, state: State, until: float, density: bool
     ) -> None:
-        super().__init__(form, sweep, layout, tol)
+        super().__init__(model, sweep, layout, tol)
         self.state, self.until, self.density = state, until, density
         self.span = (0.0, until if until < math.inf else 1e-30)
-        self.direct = not (form.timed or self.unravelled or until < math.inf)
-        self.direct &= within_reach(form.size, len(form.places.pairs), density)
+        self.direct = not (model.timed or self.unravelled or until < math.inf)
+        self.direct &= within_reach(model.size, len(model.places.pairs), density)
         self.check: EfficiencyCheck | None = None
         if self.unravelled and self.averaged:
-            self.derived = {"transfer_time": (2,), "share": (form.size,)}
+            self.derived = {"transfer_time": (2,), "share": (model.size,)}
 
     def settings(self) -> dict[str, Any]:
         return {"initial": self.state.vectors, "until": self.until}
@@ -120,16 +123,16 @@ class _Efficiency(Job):
 
     def state_bytes(self) -> float:
         if self.direct:
-            return 100.0 * self.form.size**2 + super().state_bytes()
-        return super().state_bytes() * (self.form.size / 2 if self.density else len(self.state.vectors))
+            return 100.0 * self.model.size**2 + super().state_bytes()
+        return super().state_bytes() * (self.model.size / 2 if self.density else len(self.state.vectors))
 
     def least_batch(self) -> int:
-        if self.direct and self.form.size <= SMALL:  # such a member takes microseconds
-            return max(8, 1_500_000 // (self.form.size**4 + 40))
+        if self.direct and self.model.size <= SMALL:  # such a member takes microseconds
+            return max(8, 1_500_000 // (self.model.size**4 + 40))
         return super().least_batch()
 
-    def fill(self, model: Model, out: Arrays, monitor: Monitor) -> None:
-        found = self._solve(model, monitor) if self.direct else self._integrate(model, monitor)
+    def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        found = self._solve(equation, monitor) if self.direct else self._integrate(equation, monitor)
         nothing = THRESHOLD * self.state.population()
         out["trapped"][:], out["decayed"][:], out["transferred"][:] = found.trapped, found.decayed, found.transferred
         out["efficiency"][:], out["remaining"][:] = found.trapped.sum(axis=1), found.left.sum(axis=1)
@@ -141,31 +144,31 @@ class _Efficiency(Job):
             out["share"][:] = weights / weights.sum(axis=1, keepdims=True)
             out["transfer_time"][:] = found.moment / np.where(out["efficiency"] > nothing, out["efficiency"], np.nan)
         if self.check:
-            self.check.compare(model, out, found.end, monitor)
+            self.check.compare(equation, out, found.end, monitor)
 
-    def _solve(self, model: Model, monitor: Monitor) -> _Integrals:
-        stays, dwell, moment, coherence = follow_for_ever(model, self.state.density(), self.tol, monitor)
+    def _solve(self, equation: Equation, monitor: Monitor) -> _Integrals:
+        stays, dwell, moment, coherence = follow_for_ever(equation, self.state.density(), self.tol, monitor)
         monitor.labels.update(form="condensed", series="linear solve")
         stays = np.where(stays > THRESHOLD * self.state.population(), stays, 0)
-        decay, trap = model.decay.constant, model.trap.constant
-        if not model.hermitian and (lasting := (stays * (np.abs(decay) + trap)).any(axis=1)).any():
-            where = model.members.describe(int(lasting.argmax()))
+        decay, trap = equation.decay.constant, equation.trap.constant
+        if not equation.hermitian and (lasting := (stays * (np.abs(decay) + trap)).any(axis=1)).any():
+            where = equation.members.describe(int(lasting.argmax()))
             raise SolverError(f"gain feeds the losses for ever{where}, so they have no limit; give a finite until=")
         dwell = np.where(stays > 0, 0, np.maximum(dwell, 0))
-        transferred = 2 * (model.backward.constant * coherence).imag
+        transferred = 2 * (equation.backward.constant * coherence).imag
         return _Integrals(stays, dwell, decay * dwell, trap * dwell, transferred, (trap * moment).sum(axis=1), math.inf)
 
-    def _integrate(self, model: Model, monitor: Monitor) -> _Integrals:
-        n, sites, (i, j) = model.size, np.arange(model.size), model.places.pairs.T
-        weights = stack([Table(np.ones((1, n))), model.decay, model.trap, model.backward.times(-2j)])
+    def _integrate(self, equation: Equation, monitor: Monitor) -> _Integrals:
+        n, sites, (i, j) = equation.size, np.arange(equation.size), equation.places.pairs.T
+        weights = stack([Quantity(np.ones((1, n))), equation.decay, equation.trap, equation.backward.times(-2j)])
         problem = Problem(
-            model=model,
+            equation=equation,
             start=0.0,
             stop=self.span[1],
             tol=MARGIN * self.tol,
             watch=sites * (n + 1) if self.density else None,
             integrands=Integrands(np.concatenate([sites] * 3 + [i]), np.concatenate([sites] * 3 + [j]), weights),
-            **initial_states(model, self.state, self.density),
+            **initial_states(equation, self.state, self.density),
         )
         if self.until < math.inf:
             frames = propagation(problem, 1, monitor, may_double=True).advance(np.array([self.until]))
@@ -178,18 +181,22 @@ class _Efficiency(Job):
     def _doubt_the_time(self, problem: Problem, found: _Integrals, monitor: Monitor) -> None:
         """Rounding leaks what stays in a density matrix into the traps, and `transfer_time` weights that by t."""
         trapped, span = found.trapped.sum(axis=1), min(self.until, 1e100)
-        error = 1e-16 * find_spectrum(problem).width * span**2 * found.left.sum(axis=1)
+        error = 1e-16 * find_bounds(problem).width * span**2 * found.left.sum(axis=1)
         doubtful = (error > self.tol * np.maximum(trapped, found.moment)) & (
             trapped > THRESHOLD * self.state.population()
         )
         if doubtful.any():
             monitor.warnings.append(
-                f"transfer_time is uncertain{problem.model.members.describe(int(doubtful.argmax()))}: population stays "
-                "on the network for so long that its rounding counts as late arrivals. Leave until= out, or shorten it"
+                f"transfer_time is uncertain{problem.equation.members.describe(int(doubtful.argmax()))}: "
+                "population stays on the network for so long that its rounding counts as late arrivals. "
+                "Leave until= out, or shorten it"
             )
 
     def _read(self, problem: Problem, frames: Frames, end: float) -> _Integrals:
-        n, snapshot = problem.model.size, Snapshot(problem.model, frames, np.array([end]), self.density, problem.watch)
+        n, snapshot = (
+            problem.equation.size,
+            Snapshot(problem.equation, frames, np.array([end]), self.density, problem.watch),
+        )
         totals, left = snapshot.by_member(frames.totals[:, 0]).sum(axis=1), snapshot.population()[:, 0]
         moment = snapshot.by_member(frames.moments)[..., 2 * n : 3 * n].sum(axis=(1, 2))
         if self.unravelled:
@@ -201,21 +208,21 @@ class _Efficiency(Job):
 
     def _until_empty(self, problem: Problem, monitor: Monitor) -> _Integrals:
         """Double the time until what is left could not change any variable, even by staying as long again."""
-        model, spectrum = problem.model, find_spectrum(problem)
-        if model.loss().vanishes():
-            raise _never_settles(f"the network has no decay or trap{model.members.describe(0)}")
+        equation, bounds = problem.equation, find_bounds(problem)
+        if equation.loss().vanishes():
+            raise _never_settles(f"the network has no decay or trap{equation.members.describe(0)}")
         stepper, last = (
-            Stepping(problem, spectrum, monitor),
-            min((s.times[-1] for s in self.form.samples), default=math.inf),
+            Stepping(problem, bounds, monitor),
+            min((s.times[-1] for s in self.model.samples), default=math.inf),
         )
-        begin, end, history = 0.0, min(8 / spectrum.pace if spectrum.pace > 1e-20 else 1.0, last), list[float]()
+        begin, end, history = 0.0, min(8 / bounds.pace if bounds.pace > 1e-20 else 1.0, last), list[float]()
         while True:
-            self.form.bind(model.members, (begin, end))  # tests the conditions on the values at these times too
+            bind(self.model, equation.members, (begin, end))  # tests the conditions on the values at these times too
             stepper.budget(problem.tol / (4 + len(history)), end - begin)
             found = self._read(problem, stepper.advance(np.array([end])), end)
             left, trapped = found.left.sum(axis=1), found.trapped.sum(axis=1)
             whole = min(1.0, self.state.population())  # `share` and `transfer_time` do not shrink with the state
-            weight = whole if model.trap.vanishes() else np.clip(trapped, 1e-6 * whole, 1)
+            weight = whole if equation.trap.vanishes() else np.clip(trapped, 1e-6 * whole, 1)
             excess = left * max(1, 20 * end) / (0.1 * self.tol * weight)
             if excess.max() <= 1:
                 return found
@@ -226,7 +233,7 @@ class _Efficiency(Job):
                 worst = int(excess.argmax())
                 why = f"{left[worst]:.3g} of the population is still on the network at t = {end:.6g}"
                 raise _never_settles(
-                    why + model.members.describe(worst) + ", where its samples end" * bool(end >= last)
+                    why + equation.members.describe(worst) + ", where its samples end" * bool(end >= last)
                 )
             begin, end = end, min(2 * end, last)
 

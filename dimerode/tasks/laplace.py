@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dimerode.equation.binding import bind
 from dimerode.equation.graph import Graph, product_graph, site_graph
 from dimerode.laplace import contour
 from dimerode.laplace.effort import effort_of, require_feasible
@@ -14,7 +15,7 @@ from dimerode.laplace.residues import NODES, Defective, modes_of
 from dimerode.laplace.system import AtPole, Solution, solve
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.limits import require_memory
-from dimerode.model.network import Network, form_of
+from dimerode.model.network import Network, model_of
 from dimerode.model.numbers import numeric, run_times
 from dimerode.model.states import read_state
 from dimerode.model.sweep import Sweep
@@ -41,7 +42,7 @@ def transform(network: Network, initial: Any, s: Any, *, params: Mapping[str, An
     s = np.atleast_1d(numeric(s, "s"))
     if s.ndim != 1 or not s.size:
         raise ModelError(f"s has shape {s.shape}; give a number or a flat list with at least one value")
-    run = _Run("transform", network, initial, params, {"s": s})
+    run = _Transformed("transform", network, initial, params, {"s": s})
     for name in ("density", "population") if run.mixed else Solution._fields:
         run.layout.add(name, ("s",), dtype=complex, unit="" if name == "flow" else "time")
         run.layout.variables[name][2]["long_name"] = "transform of the " + run.layout.variables[name][2]["long_name"]
@@ -57,7 +58,7 @@ def transform(network: Network, initial: Any, s: Any, *, params: Mapping[str, An
                 graph, state, np.tile(s, count), flows=not run.mixed, member=np.arange(count).repeat(s.size)
             )
         except AtPole as error:
-            raise AtPole(error.s, member=run.sweep.describe(members.start + error.index // s.size)) from None
+            raise AtPole.at(error.s, member=run.sweep.describe(members.start + error.index // s.size)) from None
         run.store(arrays, members, solution)
     return run.dataset(arrays)
 
@@ -77,8 +78,8 @@ def invert(network: Network, initial: Any, times: Any, *, params: Mapping[str, A
         `amplitude` and `population` (time, site), and `dimer_amplitude` and `flow` (time, dimer, port). With dephasing,
         jumps or a mixed state, `density(time, site, site_col)` and `population`.
     """
-    times = run_times(times, 0.0, noisy=form_of(network).noisy)
-    run = _Run("invert", network, initial, params, {"time": times})
+    times = run_times(times, 0.0, noisy=model_of(network).noisy)
+    run = _Transformed("invert", network, initial, params, {"time": times})
     for name in ("density", "population") if run.mixed else (*Solution._fields, "population"):
         run.layout.add(name, ("time",))
     arrays, state, flows = run.allocate(), run.vector(), not run.mixed
@@ -124,11 +125,11 @@ def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = 
         Where every mode decays, also the two parts of the share, `non_interfering(mode, site)` and `interfering(site)`.
         NaN pads `mode` for the members of a sweep that have fewer distinct poles.
     """
-    size = form_of(network).size
-    run = _Run("modes", network, initial, params, {"mode": np.arange(size)})
+    size = model_of(network).size
+    run = _Transformed("modes", network, initial, params, {"mode": np.arange(size)})
     if run.mixed:
-        cause = "the network has dephasing or jumps" if run.form.noisy else "the initial state is mixed"
-        remedy = "remove them" if run.form.noisy else "start from each pure state in turn"
+        cause = "the network has dephasing or jumps" if run.model.noisy else "the initial state is mixed"
+        remedy = "remove them" if run.model.noisy else "start from each pure state in turn"
         raise ModelError(
             f"modes are those of an amplitude, but {cause}; {remedy}, or use dm.laplace.transform or invert"
         )
@@ -147,11 +148,11 @@ def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = 
             which = run.sweep.describe(members.start + error.member)
             raise ModelError(
                 f"the network is at or too near an exceptional point{which}: "
-                f"its modes coalesce near the eigenvalue {error.eigenvalue / run.form.frequency:.6g}, so the state is "
+                f"its modes coalesce near the eigenvalue {error.eigenvalue / run.model.frequency:.6g}, so the state is "
                 "no sum of simple modes; move a parameter slightly, or use dm.laplace.invert, which holds there too"
             ) from None
     found = np.isfinite(arrays["eigenvalue"])
-    eigenvalue = arrays["eigenvalue"] / run.form.frequency
+    eigenvalue = arrays["eigenvalue"] / run.model.frequency
     arrays["eigenvalue"] = eigenvalue if eigenvalue.imag[found].any() else eigenvalue.real
     names = MODE_VARIABLES + SHARE_VARIABLES * bool(np.isfinite(arrays["interfering"]).any())
     count = found.sum(axis=1).max()
@@ -159,23 +160,23 @@ def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = 
     return run.dataset({name: arrays[name] if name == "interfering" else arrays[name][:, :count] for name in names})
 
 
-class _Run:
+class _Transformed:
     """What the three functions share: a constant network, its members, the initial state and the result's layout."""
 
     def __init__(self, name: str, network: Network, initial: Any, params: Any, axes: dict[str, np.ndarray]) -> None:
-        self.form = form = form_of(network)
-        if form.timed:
+        self.model = model = model_of(network)
+        if model.timed:
             raise ModelError(
                 f"dm.laplace.{name} needs a constant network, but this one depends on t; use dm.simulate, or "
                 "dm.floquet if it is periodic, or put a parameter in the place of t to freeze it"
             )
-        self.sweep, self.state = Sweep(form, params), read_state(initial, form.places.labels)
-        self.mixed = form.noisy or self.state.mixed
-        self.layout = Layout(form, self.sweep, axes)
-        self.numbers = form.size + 2 * len(form.places.pairs)  # the sites and ports of the graph that is solved
+        self.sweep, self.state = Sweep(model, params), read_state(initial, model.places.labels)
+        self.mixed = model.noisy or self.state.mixed
+        self.layout = Layout(model, self.sweep, axes)
+        self.numbers = model.size + 2 * len(model.places.pairs)  # the sites and ports of the graph that is solved
         if self.mixed:
-            self.numbers = form.size * (form.size + 4 * len(form.places.pairs))
-            what = f"the product graph of {form.size:,} sites"
+            self.numbers = model.size * (model.size + 4 * len(model.places.pairs))
+            what = f"the product graph of {model.size:,} sites"
             require_memory(400.0 * self.numbers, what, "use dm.simulate, which need not build it")
 
     def vector(self) -> np.ndarray:
@@ -184,8 +185,8 @@ class _Run:
 
     def graph(self, start: int, stop: int) -> Graph:
         """The graph of the members start, …, stop − 1."""
-        model = self.form.bind(self.sweep.members(start, stop), (0.0, 0.0))
-        return product_graph(model) if self.mixed else site_graph(model)
+        equation = bind(self.model, self.sweep.members(start, stop), (0.0, 0.0))
+        return product_graph(equation) if self.mixed else site_graph(equation)
 
     def batches(self, solutions: int) -> Iterator[tuple[slice, Graph]]:
         """The members in groups, each small enough to hold so many `solutions` for every member."""
@@ -205,7 +206,7 @@ class _Run:
         """Put the solutions of some members, one after another, into the result."""
         values = solution._asdict()
         if self.mixed:
-            density = solution.amplitude.reshape(-1, self.form.size, self.form.size)
+            density = solution.amplitude.reshape(-1, self.model.size, self.model.size)
             diagonal = density.diagonal(axis1=1, axis2=2)
             values = {"density": density, "population": diagonal if "s" in self.layout.axes else diagonal.real}
         elif "population" in arrays:

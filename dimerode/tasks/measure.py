@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dimerode.equation.equation import Equation
 from dimerode.equation.graph import site_graph
 from dimerode.equation.ports import flows
 from dimerode.equation.problem import Frames
-from dimerode.equation.quantity import Model
 from dimerode.kernel.readout import populations
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.labels import Labels
@@ -95,7 +95,7 @@ class Snapshot:
 
     def __init__(
         self,
-        model: Model,
+        equation: Equation,
         frames: Frames,
         times: np.ndarray,
         density: bool,
@@ -103,8 +103,8 @@ class Snapshot:
         into: np.ndarray | None = None,
     ) -> None:
         """`watch` lists, ascending, the entries of a state that the frames hold. Populations may go `into` an array."""
-        self.model, self.frames, self.times, self.density, self.watch, self.into = (
-            model,
+        self.equation, self.frames, self.times, self.density, self.watch, self.into = (
+            equation,
             frames,
             times,
             density,
@@ -115,7 +115,7 @@ class Snapshot:
 
     def by_member(self, array: np.ndarray) -> np.ndarray:
         """(state, …) as (member, component, …)."""
-        members = self.model.members.size
+        members = self.equation.members.size
         return array.reshape(members, len(array) // members, *array.shape[1:])
 
     def _pick(self, entries: np.ndarray) -> np.ndarray:
@@ -124,13 +124,15 @@ class Snapshot:
     def coherence(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """ρ_ij as (member, time, …), for index arrays that broadcast."""
         if self.density:
-            return self._pick(i.astype(np.intp) * self.model.size + j)[:, 0]
+            return self._pick(i.astype(np.intp) * self.equation.size + j)[:, 0]
         return np.einsum("mk...,mk...->m...", self._pick(i), self._pick(j).conj())
 
     @cached_property
     def _populations(self) -> tuple[np.ndarray, np.ndarray]:
         if self.density or self.values.dtype == float:  # trajectories may come as their populations
-            population = self.coherence(*[np.arange(self.model.size)] * 2).real if self.density else self.values[:, 0]
+            population = (
+                self.coherence(*[np.arange(self.equation.size)] * 2).real if self.density else self.values[:, 0]
+            )
             return population, np.einsum("mti->mt", population)
         members, _, times, sites = self.values.shape
         population, norm = (
@@ -156,13 +158,13 @@ class Snapshot:
             entries = operator.tocoo()
             value = self.coherence(entries.col, entries.row) @ entries.data
         else:
-            c = self.values.reshape(-1, self.model.size)
+            c = self.values.reshape(-1, self.equation.size)
             value = np.einsum("ni,in->n", c.conj(), operator @ c.T).reshape(self.values.shape[:3]).sum(axis=1)
         return value.real if observable.real else value
 
     def measure(self, name: str, sites: np.ndarray | None) -> np.ndarray:
         """A variable of the table, bar the losses, as (member, time, …)."""
-        model, ports, pairs = self.model, self.frames.ports, self.model.places.pairs
+        equation, ports, pairs = self.equation, self.frames.ports, self.equation.places.pairs
         if name == "population":
             return self.population(sites)
         if name == "amplitude":
@@ -172,14 +174,16 @@ class Snapshot:
         if name == "ipr":
             return participation(self.population())
         if name == "current":
-            return 2 * (model.backward.at(model.channels(self.times)) * self.coherence(*pairs.T)).imag
+            return 2 * (equation.backward.at(equation.channels(self.times)) * self.coherence(*pairs.T)).imag
         if name == "density":
-            kept = np.arange(model.size) if sites is None else sites
+            kept = np.arange(equation.size) if sites is None else sites
             return self.coherence(kept[:, None], kept[None, :])
         if ports is None:  # the condensed form has solved the constraints already
-            c, graph = self.values[:, 0], site_graph(model)
+            c, graph = self.values[:, 0], site_graph(equation)
             return (
-                flows(graph, model.channels(self.times), c) if name == "flow" else c[..., pairs] / graph.ports()[pairs]
+                flows(graph, equation.channels(self.times), c)
+                if name == "flow"
+                else c[..., pairs] / graph.ports()[pairs]
             )
         if name in RESIDUALS:
             return self.by_member(getattr(ports, name)).max(axis=1)

@@ -7,19 +7,21 @@ import numpy as np
 import xarray as xr
 
 from dimerode.check.compare import StateCheck
-from dimerode.equation.binding import Form
-from dimerode.equation.problem import Integrands, Monitor, Problem
-from dimerode.equation.quantity import Model, stack
+from dimerode.equation.equation import Equation
+from dimerode.equation.problem import Integrands, Problem
+from dimerode.equation.quantity import stack
 from dimerode.execution.average import Arrays
 from dimerode.execution.batches import Job
 from dimerode.execution.execute import Execution, execute
 from dimerode.methods.planner import choose_form, initial_states, needs_density, propagation, too_stiff_for_dimers
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError
-from dimerode.model.network import Network, form_of
+from dimerode.model.model import Model
+from dimerode.model.network import Network, model_of
 from dimerode.model.numbers import real_number, run_times, tolerance
 from dimerode.model.states import State, read_state
 from dimerode.model.sweep import Sweep
+from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
 from dimerode.tasks.measure import (
     LOSSES,
@@ -73,7 +75,7 @@ def simulate(
     Returns:
         A dataset whose variables have the sweep's dimensions, then `time`, then their own.
     """
-    model = form_of(network)
+    model = model_of(network)
     labels, start = model.places.labels, real_number(start, "start")
     times = run_times(times, start, noisy=model.noisy)
     sweep = Sweep(model, params, ensemble)
@@ -118,22 +120,22 @@ class _Simulation(Job):
 
     def __init__(
         self,
-        form: Form,
+        model: Model,
         sweep: Sweep,
         layout: Layout,
         tol: float,
         state: State,
         start: float,
         observables: dict[str, Observable],
-        stage: str,
+        form: str,
         must_step: bool,
         density: bool,
     ) -> None:
-        super().__init__(form, sweep, layout, tol)
-        self.state, self.observables, self.stage, self.must_step, self.density = (
+        super().__init__(model, sweep, layout, tol)
+        self.state, self.observables, self.form, self.must_step, self.density = (
             state,
             observables,
-            stage,
+            form,
             must_step,
             density,
         )
@@ -142,18 +144,18 @@ class _Simulation(Job):
         self.names = [name for name in layout.variables if name not in observables]
         self.check: StateCheck | None = None
         if self.unravelled and "ipr" in self.names:
-            self.derived["ipr"] = (self.times.size, form.size)
+            self.derived["ipr"] = (self.times.size, model.size)
 
     def settings(self) -> dict[str, Any]:
         operators = {name: observable.operator for name, observable in self.observables.items()}
         state = {"initial": self.state.vectors, "mixed": self.state.mixed}
-        return {**state, "start": self.span[0], "observe": operators, "form": self.stage}
+        return {**state, "start": self.span[0], "observe": operators, "form": self.form}
 
     def derive(self, name: str, mean: np.ndarray) -> np.ndarray:
         return participation(mean)
 
     def state_bytes(self) -> float:
-        copies = self.form.size / 2 if self.density else 1 if self.unravelled else len(self.state.vectors)
+        copies = self.model.size / 2 if self.density else 1 if self.unravelled else len(self.state.vectors)
         return super().state_bytes() * copies
 
     def least_batch(self) -> int:
@@ -161,7 +163,7 @@ class _Simulation(Job):
 
     def _watch(self) -> np.ndarray | None:
         """The entries of a state that the variables are read from, ascending; None for all."""
-        size, sites, names = self.form.size, self.layout.sites, set(self.names)
+        size, sites, names = self.model.size, self.layout.sites, set(self.names)
         if self.check or self.unravelled or (sites is None and ("density" in names or not self.density)):
             return None
         if not self.density:
@@ -169,7 +171,7 @@ class _Simulation(Job):
             return np.sort(sites) if local and sites is not None else None
         entries: list[np.ndarray] = [np.arange(size) * (size + 1)]
         if "current" in names:
-            entries.append(self.form.places.pairs.astype(np.intp) @ [size, 1])
+            entries.append(self.model.places.pairs.astype(np.intp) @ [size, 1])
         if "density" in names and sites is not None:
             entries.append((sites[:, None] * size + sites).ravel())
         for operator, _ in self.observables.values():
@@ -177,38 +179,38 @@ class _Simulation(Job):
                 entries.append(operator.tocoo().col.astype(np.intp) * size + operator.tocoo().row)
         return np.unique(np.concatenate(entries))
 
-    def fill(self, model: Model, out: Arrays, monitor: Monitor) -> None:
-        sites = np.arange(model.size) if self.layout.sites is None else self.layout.sites
+    def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        sites = np.arange(equation.size) if self.layout.sites is None else self.layout.sites
         losses = [name for name in LOSSES if name in self.names]
         integrands = Integrands()
         if losses and not self.unravelled:
-            rates = stack([(model.decay if name == "decayed" else model.trap).take(sites) for name in losses])
+            rates = stack([(equation.decay if name == "decayed" else equation.trap).take(sites) for name in losses])
             integrands = Integrands(np.tile(sites, len(losses)), np.tile(sites, len(losses)), rates)
-        ports = self.stage == "dimer" and any(name in (*PURE[1:], *RESIDUALS) for name in self.names)
+        ports = self.form == "dimer" and any(name in (*PURE[1:], *RESIDUALS) for name in self.names)
         coherent = {"current", "density"} & set(self.names) or any(
             o.operator.ndim == 2 for o in self.observables.values()
         )
         problem = Problem(
-            model=model,
+            equation=equation,
             start=self.span[0],
             stop=self.span[1],
             tol=self.tol,
-            form=self.stage,
+            form=self.form,
             watch=self._watch(),
             integrands=integrands,
             ports=ports,
             squares=self.sweep.unravelled and not coherent,
-            **initial_states(model, self.state, self.density),
+            **initial_states(equation, self.state, self.density),
         )
         solver = propagation(problem, self.times.size, monitor, not self.must_step)
-        witness = self.check.begin(model, out["check_error"], monitor) if self.check else None
+        witness = self.check.begin(equation, out["check_error"], monitor) if self.check else None
 
         watched = problem.initial.shape[1] if problem.watch is None else problem.watch.size
         per_time = 16 * len(problem.who) * (watched + integrands.i.size + ports * self.state_bytes() / 16)
         block = max(1, int(FRAME_BYTES // max(per_time, 1)))
         # Where the states are the result, they are written straight into it.
         direct = (
-            not self.density and self.layout.sites is None and (block >= self.times.size or model.members.size == 1)
+            not self.density and self.layout.sites is None and (block >= self.times.size or equation.members.size == 1)
         )
         for first in range(0, self.times.size, block):
             some = slice(first, first + block)
@@ -216,7 +218,7 @@ class _Simulation(Job):
             whole = targets.get("population" if problem.squares else "amplitude")
             frames = solver.advance(self.times[some], whole if direct else None)
             into = targets.get("population") if direct else None
-            snapshot = Snapshot(model, frames, self.times[some], self.density, problem.watch, into)
+            snapshot = Snapshot(equation, frames, self.times[some], self.density, problem.watch, into)
             for name, target in targets.items():
                 value = self._read(name, snapshot, sites, losses)
                 if not (direct and name in ("amplitude", "population")):
@@ -234,7 +236,7 @@ class _Simulation(Job):
         if name not in LOSSES:
             return snapshot.measure(name, self.layout.sites)
         if self.unravelled:
-            here = frames.lost[:, None] == sites + LOSSES.index(name) * self.form.size
+            here = frames.lost[:, None] == sites + LOSSES.index(name) * self.model.size
             return self.state.population() * ((frames.lost_at[:, None] <= snapshot.times)[..., None] & here[:, None])
         first = losses.index(name) * sites.size
         return snapshot.by_member(frames.totals[..., first : first + sites.size]).sum(axis=1)

@@ -19,9 +19,9 @@ def factor():
 """
 CALLER = """
 from dimerode.kernel.callee import factor
-from dimerode.kernel.options import Entry
+from dimerode.kernel.options import Kernel
 
-@Entry
+@Kernel
 def scaled(x):
     return factor() * x[0]
 """

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.linalg import expm
 
 import dimerode as dm
+from dimerode.equation.binding import bind
 from dimerode.equation.graph import Graph, product_graph, site_graph
-from dimerode.equation.quantity import Table
-from dimerode.model.network import form_of
+from dimerode.equation.quantity import Quantity
+from dimerode.model.network import model_of
 from dimerode.model.sweep import Sweep
 
 DIAMOND = {(1, 2): 1, (2, 3): 1, (3, 4): 1, (4, 1): 1, (2, 4): 1}
@@ -18,9 +19,9 @@ def trimer(a, b, c, **keywords):
 
 
 def graph_of(network):
-    form = form_of(network)
-    model = form.bind(Sweep(form, None).members(0, 1), (0, 0))
-    return product_graph(model) if form.noisy else site_graph(model)
+    model = model_of(network)
+    equation = bind(model, Sweep(model, None).members(0, 1), (0, 0))
+    return product_graph(equation) if model.noisy else site_graph(equation)
 
 
 def random_case(seed):
@@ -42,7 +43,9 @@ def random_case(seed):
     else:
         backward = normal(len(pairs)) / 2
     initial = normal(size)[0]
-    return Graph(size, pairs, Table(energy), Table(forward), Table(backward)), initial / np.linalg.norm(initial)
+    return Graph(size, pairs, Quantity(energy), Quantity(forward), Quantity(backward)), initial / np.linalg.norm(
+        initial
+    )
 
 
 def flows_of(graph, amplitude):

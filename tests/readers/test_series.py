@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dimerode as dm
-from dimerode.model.network import form_of
+from dimerode.model.network import model_of
 from dimerode.readers.samples import parse_samples
 from dimerode.readers.trajectory import parse_trajectory
 
@@ -55,7 +55,7 @@ def test_the_last_frame_ends_the_trajectory(tmp_path):
 def test_entries_that_never_change_are_numbers_and_zeros_make_no_dimer():
     network = parse_trajectory(b"0 5 1 0 5 1 5\n1 5 1 0 5 1 5", "f", 1).network
     assert network.dimers == ((0, 1), (1, 2))
-    assert not form_of(network).timed
+    assert not model_of(network).timed
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import dimerode as dm
 from dimerode.study.graphs import GENERATORS
-from dimerode.study.plan import Plan
+from dimerode.study.plan import Study
 from dimerode.study.source import Source
 
 CHAIN = "[network]\ncouplings = [[1, 2, 1], [2, 3, 0.5]]\n"
@@ -29,7 +29,7 @@ def write(tmp_path):
 
 @pytest.fixture
 def plan(write):
-    return lambda text, *overrides, **files: Plan(Source.from_file(write(text, **files), overrides))
+    return lambda text, *overrides, **files: Study(Source.from_file(write(text, **files), overrides))
 
 
 @pytest.fixture
@@ -272,7 +272,7 @@ def test_overriding_the_task_drops_the_keys_that_it_does_not_take(plan):
 def test_a_study_may_have_any_encoding_and_line_ends(tmp_path, encoding):
     text = 'initial = "é"\r\ntimes = 1\r\n[network]\r\ncouplings = [["é", "µ"]]\r\n'
     (tmp_path / "study.toml").write_bytes(text.encode(encoding))
-    assert Plan(Source.from_file(tmp_path / "study.toml")).network.sites == ("é", "µ")
+    assert Study(Source.from_file(tmp_path / "study.toml")).network.sites == ("é", "µ")
 
 
 def test_minus_signs_and_spaces_pasted_from_a_paper_are_read(network):

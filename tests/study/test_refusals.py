@@ -7,7 +7,7 @@ import tomllib
 import pytest
 
 import dimerode as dm
-from dimerode.study.plan import Plan
+from dimerode.study.plan import Study
 from dimerode.study.source import Source
 
 GOOD = """initial = 1
@@ -21,7 +21,7 @@ J = 1
 
 
 def plan(text, *overrides):
-    return Plan(Source("study.toml", text, overrides, inputs={"x.txt": b"0 1\n1 2\n"}))
+    return Study(Source("study.toml", text, overrides, inputs={"x.txt": b"0 1\n1 2\n"}))
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_a_new_parameter_may_resemble_a_key():
 def test_a_label_in_a_file_of_numbers_is_named():
     text = GOOD.replace("0.1", '{ file = "x.csv", column = 2 }')
     with pytest.raises(dm.ModelError, match="line 3: cell 1 is 'B'"):
-        Plan(Source("study.toml", text, (), inputs={"x.csv": b"site,rate\nA,1\nB,2\n"}))
+        Study(Source("study.toml", text, (), inputs={"x.csv": b"site,rate\nA,1\nB,2\n"}))
 
 
 RICH = """

@@ -10,7 +10,7 @@ SURELY_DARK = 1e-22  # rounding alone gives a dark state a rate below this
 SURELY_EQUAL, SURELY_APART = 2e-14, 1e-10  # between these, a gap may be real or be rounding
 
 
-class Modes:
+class DarkStates:
     """A = −iH − Γ/2 in an orthonormal basis that makes it triangular, split into its dark and bright parts.
 
     A mode's rate is taken as ⟨q|Γ|q⟩, and not from its eigenvalue, in which rounding would swamp a slow one.

@@ -5,16 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
+from dimerode.equation.equation import Equation
 from dimerode.equation.graph import Graph, drained_graph, hops, product_graph
-from dimerode.equation.problem import Monitor
-from dimerode.equation.quantity import Model, Table, stack
+from dimerode.equation.quantity import Quantity, stack
 from dimerode.kernel.block import REALS
 from dimerode.kernel.lifetimes import Limits, Workspace, solve_small
-from dimerode.kernel.residual import Generator
-from dimerode.methods.lifetimes.dark import THRESHOLD, Modes
+from dimerode.kernel.residual import Liouvillian
+from dimerode.methods.lifetimes.dark import THRESHOLD, DarkStates
 from dimerode.methods.lifetimes.resolvent import Refined, Solver, reduced_solver, sparse_solver
 from dimerode.methods.stepping.packing import aligned
 from dimerode.model.errors import SolverError
+from dimerode.monitor import Monitor
 
 SMALL = 14  # up to this many sites, the whole generator is factorised, in the kernel
 
@@ -28,24 +29,24 @@ def _suits_sparse_lu(size: int, dimers: int) -> bool:
     return size <= 24 or dimers <= 1.2 * size
 
 
-def follow_for_ever(model: Model, rho: np.ndarray, tol: float, monitor: Monitor) -> Limits:
+def follow_for_ever(equation: Equation, rho: np.ndarray, tol: float, monitor: Monitor) -> Limits:
     """The limits of every member of a batch."""
-    members, n, (i, j) = model.members.size, model.size, model.places.pairs.T
-    energy = model.energy.constant
+    members, n, (i, j) = equation.members.size, equation.size, equation.places.pairs.T
+    energy = equation.energy.constant
     centred = energy - (energy.max(axis=1, keepdims=True) + energy.min(axis=1, keepdims=True)) / 2
-    model = model._replace(energy=Table(centred))
-    in_lanes = n <= SMALL and model.hermitian
+    equation = equation._replace(energy=Quantity(centred))
+    in_lanes = n <= SMALL and equation.hermitian
     rows = -(-members // REALS) * REALS if in_lanes else members  # the last member fills the spare lanes
-    generator, scale = _generator(model, rows), _by_member([_scale(model)[:, None]], rows)[0]
+    generator, scale = _generator(equation, rows), _by_member([_scale(equation)[:, None]], rows)[0]
     stays, dwell, moment = np.zeros((3, rows, n))
     limits, solved = Limits(stays, dwell, moment, np.zeros((rows, i.size), complex)), np.zeros(rows, bool)
     if in_lanes:
-        moments = not model.trap.vanishes()
-        solve_small(generator, model.places.pairs, THRESHOLD * scale, moments, _workspace(rho), limits, solved)
+        moments = not equation.trap.vanishes()
+        solve_small(generator, equation.places.pairs, THRESHOLD * scale, moments, _workspace(rho), limits, solved)
 
     for member in np.flatnonzero(~solved[:members]).tolist():
         monitor.window = (member / members, 0)
-        case = _Member(model, generator, member, float(scale[member]), monitor.poll)
+        case = _Member(equation, generator, member, float(scale[member]), monitor.poll)
         mean, integral, moment, endless = case.solve(rho)
         limits.stays[member], limits.dwell[member] = mean.diagonal().real, integral.diagonal().real
         limits.moment[member], limits.coherence[member] = (
@@ -54,7 +55,7 @@ def follow_for_ever(model: Model, rho: np.ndarray, tol: float, monitor: Monitor)
         )
         if case.doubt > tol and len(monitor.warnings) < 3:
             monitor.warnings.append(
-                f"the answer is uncertain{model.members.describe(member)}: some modes decay, or some levels differ, "
+                f"the answer is uncertain{equation.members.describe(member)}: some modes decay, or some levels differ, "
                 f"by about {THRESHOLD:g} of the size of H, and doubles cannot tell such slow modes from dark states. "
                 "Add a small decay, or ask for a finite time with until="
             )
@@ -78,10 +79,14 @@ def _by_member(parts: list[np.ndarray], rows: int) -> np.ndarray:
     return joined
 
 
-def _generator(model: Model, rows: int) -> Generator:
-    sites, (i, j), (source, target, rate) = np.arange(model.size), model.places.pairs.T, hops(model)
-    h = [(sites, sites, model.energy.constant), (i, j, model.forward.constant), (j, i, model.backward.constant)]
-    drains = [(sites, model.decay.constant), (sites, model.trap.constant), (source, rate.constant)]
+def _generator(equation: Equation, rows: int) -> Liouvillian:
+    sites, (i, j), (source, target, rate) = np.arange(equation.size), equation.places.pairs.T, hops(equation)
+    h = [
+        (sites, sites, equation.energy.constant),
+        (i, j, equation.forward.constant),
+        (j, i, equation.backward.constant),
+    ]
+    drains = [(sites, equation.decay.constant), (sites, equation.trap.constant), (source, rate.constant)]
     parts = [(row, col, 1, -values.real) for row, col, values in h]
     parts += [(row, col, 0, values.imag) for row, col, values in h if values.dtype == complex]
     parts += [(where, where, 0, -0.5 * values) for where, values in drains]
@@ -89,36 +94,38 @@ def _generator(model: Model, rows: int) -> Generator:
     imaginary = np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
     a, rates = _by_member([part[3] for part in parts], rows), _by_member([rate.constant], rows)
     used, hopping = a.any(axis=1), rates.any(axis=1)
-    return Generator(row[used], col[used], imaginary[used], a[used], source[hopping], target[hopping], rates[hopping])
+    return Liouvillian(row[used], col[used], imaginary[used], a[used], source[hopping], target[hopping], rates[hopping])
 
 
-def _scale(model: Model) -> np.ndarray:
+def _scale(equation: Equation) -> np.ndarray:
     """The size of each member's H: the largest sum of moduli in a row. If H is zero, the rates stand in for it."""
-    couplings = Table(np.abs(stack([model.forward, model.backward]).constant))
-    rows = couplings.onto(model.places.pairs.T.ravel(), model.size).constant + np.abs(model.energy.constant)
-    rates = np.abs(stack([model.decay, model.trap, model.jump]).constant).max(axis=1)
+    couplings = Quantity(np.abs(stack([equation.forward, equation.backward]).constant))
+    rows = couplings.onto(equation.places.pairs.T.ravel(), equation.size).constant + np.abs(equation.energy.constant)
+    rates = np.abs(stack([equation.decay, equation.trap, equation.jump]).constant).max(axis=1)
     return np.where(rows.any(axis=1), rows.max(axis=1), np.where(rates > 0, rates, 1))
 
 
 class _Member:
     """One member that is large, or that has modes which are dark or nearly so."""
 
-    def __init__(self, model: Model, generator: Generator, member: int, scale: float, poll: Callable[[], None]) -> None:
-        self.model, self.generator, self.member, self.scale, self.poll = (
-            model.rows(member),
+    def __init__(
+        self, equation: Equation, generator: Liouvillian, member: int, scale: float, poll: Callable[[], None]
+    ) -> None:
+        self.equation, self.generator, self.member, self.scale, self.poll = (
+            equation.rows(member),
             generator,
             member,
             scale,
             poll,
         )
-        self.h = drained_graph(self.model).dense()[0].astype(complex)
-        self.hops = np.zeros((model.size, model.size))
+        self.h = drained_graph(self.equation).dense()[0].astype(complex)
+        self.hops = np.zeros((equation.size, equation.size))
         np.add.at(self.hops, (generator.target, generator.source), generator.rate[:, member])
         self.doubt = 0.0
 
     def solve(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """ρ's mean over infinite time; the rest's integral, and that weighted by t; the dimers whose current lasts."""
-        if not self.model.hermitian:
+        if not self.equation.hermitian:
             return self._solve_general(rho)
         drain, population = -2 * self.h.diagonal().imag, rho.trace().real
         noisy, all_drained = self.hops.any(), drain.min() >= THRESHOLD * self.scale
@@ -126,12 +133,12 @@ class _Member:
             mean, integral, moment = self._by_resolvent(self._shifted_solver(), rho)
             return mean, integral, moment, self._carries_current(mean, population)
 
-        modes = Modes(self.h + 0.5j * np.diag(drain), drain, self.scale)
+        modes = DarkStates(self.h + 0.5j * np.diag(drain), drain, self.scale)
         dark = modes.within(rho)
         if not noisy:
             solver = Refined(modes.integrate, self.generator, self.member, 0.0, self.poll)
             mean, integral = modes.mean(dark), solver(rho)
-            moment, self.doubt = integral if self.model.trap.vanishes() else solver(integral), solver.doubt
+            moment, self.doubt = integral if self.equation.trap.vanishes() else solver(integral), solver.doubt
         elif np.abs(modes.dark[self.hops.any(axis=1)]).max(initial=0) > 1e-10:  # jumps feed the dark states
             mean, integral, moment = self._by_resolvent(self._shifted_solver(), rho)
             dark = dark + modes.within(np.diag(self.hops @ integral.diagonal().real))
@@ -168,11 +175,11 @@ class _Member:
             if mean.trace().real > 2 * max(earlier, rho.trace().real):
                 raise self._unbounded()
         stays = mean.diagonal().real > THRESHOLD * rho.trace().real
-        return mean, integral, moment, stays[self.model.places.pairs].all(axis=1)
+        return mean, integral, moment, stays[self.equation.places.pairs].all(axis=1)
 
     def _unbounded(self) -> SolverError:
         return SolverError(
-            f"a mode of the network grows without bound{self.model.members.describe(self.member)}, so nothing has "
+            f"a mode of the network grows without bound{self.equation.members.describe(self.member)}, so nothing has "
             "a limit; add decay, or ask for a finite time with until="
         )
 
@@ -181,21 +188,21 @@ class _Member:
 
     def _shifted_solver(self) -> Solver:
         shift = THRESHOLD * self.scale
-        if not (self.hops.any() and _suits_sparse_lu(self.model.size, len(self.model.places.pairs))):
+        if not (self.hops.any() and _suits_sparse_lu(self.equation.size, len(self.equation.places.pairs))):
             return reduced_solver(-1j * self.h, self.hops, shift, self.poll)
-        return sparse_solver(-1j * _sparse(product_graph(self.model)), shift)
+        return sparse_solver(-1j * _sparse(product_graph(self.equation)), shift)
 
     def _by_resolvent(self, solver: Solver, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         refined = self._refined(solver)
         mean, integral = refined.split(rho)
         if np.abs(mean).max() > 1e-22 * np.abs(rho).max():
             integral = refined.split(rho - mean)[1]
-        moment = integral if self.model.trap.vanishes() else refined.split(integral)[1]
+        moment = integral if self.equation.trap.vanishes() else refined.split(integral)[1]
         self.doubt = refined.doubt
         return mean, integral, moment
 
     def _carries_current(self, rho: np.ndarray, population: float) -> np.ndarray:
-        i, j = self.model.places.pairs.T
+        i, j = self.equation.places.pairs.T
         return np.abs((self.h[j, i] * rho[i, j]).imag) > 1e-11 * population * np.abs(self.h[j, i])
 
 

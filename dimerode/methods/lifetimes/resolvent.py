@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dimerode.kernel.block import REALS
-from dimerode.kernel.residual import Generator, residual
+from dimerode.kernel.residual import Liouvillian, residual
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -71,7 +71,7 @@ class Refined:
     """A solver with iterative refinement. `doubt` is the largest relative error that it could not remove."""
 
     def __init__(
-        self, solver: Solver, generator: Generator, member: int, shift: float, poll: Callable[[], None]
+        self, solver: Solver, generator: Liouvillian, member: int, shift: float, poll: Callable[[], None]
     ) -> None:
         self.solver, self.generator, self.member, self.shift, self.poll = solver, generator, member, shift, poll
         self.doubt = 0.0

@@ -9,8 +9,8 @@ import numpy as np
 
 from dimerode.equation.graph import Graph
 from dimerode.equation.ports import Junctions, junctions, local_hamiltonians
-from dimerode.equation.quantity import NO_INDEX, NO_WEIGHT, Table, add_at, stack
-from dimerode.kernel.arrays import MAX_ORDER, Shape
+from dimerode.equation.quantity import NO_INDEX, NO_WEIGHT, Quantity, add_at, stack
+from dimerode.kernel.arrays import MAX_ORDER, Tiling
 from dimerode.kernel.block import LANES, PAIR, SPREAD_ORDER
 from dimerode.kernel.condensed import Condensed, Density
 from dimerode.kernel.dimer import Dimers
@@ -29,8 +29,8 @@ class Packed(NamedTuple):
     A row is one complex number of each member: a block if lanes are members, and else an element.
     """
 
-    form: Any
-    shape: Shape
+    stage: Any
+    tiling: Tiling
     row: np.ndarray  # (sites,) the row that holds each site, or its first port
     junctions: Junctions | None = None
     port_row: np.ndarray | None = None
@@ -92,8 +92,8 @@ def _indices(source: np.ndarray) -> np.ndarray:
     return source
 
 
-def _taps(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple[Shape, np.ndarray]:
-    """The shape of a state whose driven entries read these (pair, channel), and how many pairs on each one's tap lies.
+def _taps(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple[Tiling, np.ndarray]:
+    """The tiling of a state whose driven entries read these (pair, channel), and how many pairs on each one's tap lies.
 
     Every stage covers such a state whole.
     """
@@ -107,26 +107,26 @@ def _taps(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tupl
     slot = pairs | 1  # odd, to spread over the cache
     first_tap, taps, shift = np.zeros(-(-pairs // chunk) + 1, np.int64), np.empty((keys.size, 4), np.int64), keys.copy()
     join_taps(shift, channels, chunk, slot, first_tap, taps, np.full(keys.size, -1))
-    shape = Shape(pairs, chunk, slot, first_tap, taps[: first_tap[-1]].copy(), NO_INDEX, NO_INDEX)
-    if (size := (spare_slots(shape) + MAX_ORDER) * slot * PAIR) >= 2**31:
+    tiling = Tiling(pairs, chunk, slot, first_tap, taps[: first_tap[-1]].copy(), NO_INDEX, NO_INDEX)
+    if (size := (spare_slots(tiling) + MAX_ORDER) * slot * PAIR) >= 2**31:
         raise ModelError(
             f"a step of this network needs {16 * size / 1e9:,.0f} GB; use fewer sites, or fewer distinct drives on the "
             "dimers of one site"
         )
-    return shape, shift[which]
+    return tiling, shift[which]
 
 
-def spare_slots(shape: Shape) -> int:
+def spare_slots(tiling: Tiling) -> int:
     """How many slots a term's taps reach past it."""
-    return int(shape.taps[:, 1].max(initial=0)) // shape.slot
+    return int(tiling.taps[:, 1].max(initial=0)) // tiling.slot
 
 
 def _graph_entries(graph: Graph, row: np.ndarray) -> tuple[list[Entries], Entries, np.ndarray]:
     """H with its sites at `row`: the constant entries, the driven ones, and the channels of those."""
     i, j = row[graph.pairs[:, 0]], row[graph.pairs[:, 1]]
     parts = [(row, row, graph.energy), (i, j, graph.forward), (j, i, graph.backward)]
-    rows, cols, table = graph.driven_entries()
-    return [(r, c, t.constant) for r, c, t in parts], (row[rows], row[cols], table.weight), table.channel
+    rows, cols, quantity = graph.driven_entries()
+    return [(r, c, t.constant) for r, c, t in parts], (row[rows], row[cols], quantity.weight), quantity.channel
 
 
 def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> Packed:
@@ -146,9 +146,9 @@ def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> P
         highest[1 : size + 1] = np.maximum.accumulate(work[3, :size]) + 1
         reach = lowest, highest
     constant, (i, j, weight), channel = _graph_entries(graph, row)
-    shape, shift = _taps(j // rows, channel, pairs, CHUNK if reach else pairs)
-    form = _slices([*constant, (i, j + shift * rows, weight)], 2 * pairs, width, who)
-    return Packed(form, shape._replace(lowest=reach[0], highest=reach[1]) if reach else shape, row)
+    tiling, shift = _taps(j // rows, channel, pairs, CHUNK if reach else pairs)
+    stage = _slices([*constant, (i, j + shift * rows, weight)], 2 * pairs, width, who)
+    return Packed(stage, tiling._replace(lowest=reach[0], highest=reach[1]) if reach else tiling, row)
 
 
 class _DimerPlan(NamedTuple):
@@ -171,15 +171,15 @@ def pack_dimers(graph: Graph, who: np.ndarray, memo: dict[Any, Any]) -> Packed:
     if known != key:
         plan = _plan_dimers(graph, h, used, lanes)
         memo["dimers"] = (key, plan) if used.size < 10_000 else (None, None)
-    form, values = plan.packed.form, by_group(entries[:, plan.source] * plan.factor, who)
-    blocks, size = aligned(len(values), len(form.acts_on), 2, 2, LANES, dtype=float), form.junction.shape[0] * LANES
+    stage, values = plan.packed.stage, by_group(entries[:, plan.source] * plan.factor, who)
+    blocks, size = aligned(len(values), len(stage.acts_on), 2, 2, LANES, dtype=float), stage.junction.shape[0] * LANES
     add_at(blocks.reshape(len(blocks), -1), plan.target, values)
-    work = aligned(2 * size + LANES + form.share.size)  # g's last block stays zero, for the padding to read
-    form = form._replace(h=blocks, flow=work[:size], g=work[size : 2 * size + LANES], mean=work[2 * size + LANES :])
-    return plan.packed._replace(form=form)
+    work = aligned(2 * size + LANES + stage.share.size)  # g's last block stays zero, for the padding to read
+    stage = stage._replace(h=blocks, flow=work[:size], g=work[size : 2 * size + LANES], mean=work[2 * size + LANES :])
+    return plan.packed._replace(stage=stage)
 
 
-def _plan_dimers(graph: Graph, h: Table, used: np.ndarray, lanes: int) -> _DimerPlan:
+def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _DimerPlan:
     """`used` tells which of H's entries have a real part, and then which have an imaginary one."""
     width, joints = LANES // lanes, junctions(graph)
     dimers = joints.site.size // 2
@@ -190,13 +190,13 @@ def _plan_dimers(graph: Graph, h: Table, used: np.ndarray, lanes: int) -> _Dimer
     # Each part of H is followed to its places in the H_S, under its own number in place of a channel.
     count = used.size // 2
     places = np.concatenate([np.arange(h.constant.shape[1]), h.where])
-    numbered = Table(np.zeros((1, h.constant.shape[1])), places, np.arange(count), np.ones((1, count)))
+    numbered = Quantity(np.zeros((1, h.constant.shape[1])), places, np.arange(count), np.ones((1, count)))
     local = local_hamiltonians(graph, joints, numbered)
     imaginary, k = np.nonzero(used.reshape(2, count)[:, local.channel])
     place, entry = local.where[k], local.channel[k]
     pair, channel = place // 4 // width, np.concatenate([np.full(h.constant.shape[1], -1), h.channel])[entry]
-    shape, shift = _taps(pair[channel >= 0], channel[channel >= 0], pairs, pairs)
-    operand, operands = pair.astype(np.int64), (spare_slots(shape) + 1) * shape.slot
+    tiling, shift = _taps(pair[channel >= 0], channel[channel >= 0], pairs, pairs)
+    operand, operands = pair.astype(np.int64), (spare_slots(tiling) + 1) * tiling.slot
     operand[channel >= 0] += shift
     keys, part = np.unique((2 * pair + imaginary) * operands + operand, return_inverse=True)
     lane = np.array(SPREAD_ORDER)[(place // 4 % width)[:, None] + np.arange(lanes)]
@@ -205,7 +205,7 @@ def _plan_dimers(graph: Graph, h: Table, used: np.ndarray, lanes: int) -> _Dimer
     summed = _slices([members], blocks, width, np.zeros((1, lanes), int), padding=2 * pairs * width)
     share, junction = np.zeros(blocks * width), np.full(2 * pairs * width, graph.size, np.uint32)
     share[: graph.size], junction[port_row] = 1 / joints.n[:-1], joints.site
-    form = Dimers(
+    stage = Dimers(
         np.searchsorted(keys, np.arange(2 * pairs + 1) * operands).astype(np.uint32),
         (2 * (keys % operands)).astype(np.uint32),
         NO_WEIGHT,
@@ -217,13 +217,13 @@ def _plan_dimers(graph: Graph, h: Table, used: np.ndarray, lanes: int) -> _Dimer
         NO_WEIGHT,
         NO_WEIGHT,
     )
-    packed = Packed(form, shape, port_row[joints.ports[joints.first[:-1]]], joints, port_row)
+    packed = Packed(stage, tiling, port_row[joints.ports[joints.first[:-1]]], joints, port_row)
     return _DimerPlan(
         packed, entry + count * imaginary, local.weight[0, k], (part * 4 + place % 4)[:, None] * LANES + lane
     )
 
 
-def pack_density(drained: Graph, hops: tuple[np.ndarray, np.ndarray, Table], who: np.ndarray) -> Packed:
+def pack_density(drained: Graph, hops: tuple[np.ndarray, np.ndarray, Quantity], who: np.ndarray) -> Packed:
     """The condensed form of the product graph, from the network's own graph. Its site i × N + j is ρ_ij."""
     n = drained.size
     strips = -(-n // LANES)
@@ -236,12 +236,12 @@ def pack_density(drained: Graph, hops: tuple[np.ndarray, np.ndarray, Table], who
     read, read_channel = np.concatenate([j, source[timed]]), np.concatenate([channel, hop_channel[timed]])
     known, which = np.unique(np.stack([read // 2, read_channel]), axis=1, return_inverse=True)
     every = (known[0] + size // 2 * np.arange(strips)[:, None]).ravel()
-    shape, shift = _taps(every, np.tile(known[1], strips), pairs, pairs)
+    tiling, shift = _taps(every, np.tile(known[1], strips), pairs, pairs)
     shift = 2 * shift[which.ravel()]
     start, block, packed, _ = _slices([*constant, (i, j + shift[: j.size], weight)], size, 1, who)
     row = (np.arange(n)[:, None] * LANES + np.arange(n) // LANES * size * LANES + np.arange(n) % LANES).ravel()
     hop_source = row[source * (n + 1)]
     hop_source[timed] += LANES * shift[j.size :]
     rates = np.ascontiguousarray(by_group(rate, who)[..., 0])
-    form = Density(start, block, packed[..., 0], hop_source, row[target * (n + 1)], rates, aligned(pairs * PAIR))
-    return Packed(form, shape, row)
+    stage = Density(start, block, packed[..., 0], hop_source, row[target * (n + 1)], rates, aligned(pairs * PAIR))
+    return Packed(stage, tiling, row)

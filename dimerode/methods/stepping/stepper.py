@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from dimerode.equation.bounds import Spectrum
+from dimerode.equation.bounds import Bounds
 from dimerode.equation.graph import Graph, hops, product_graph
 from dimerode.equation.pieces import Fitter, Window
-from dimerode.equation.problem import Frames, Monitor, Ports, Problem, overflow
+from dimerode.equation.problem import Frames, Ports, Problem, overflow
 from dimerode.kernel import arrays
 from dimerode.kernel.arrays import (
     Chebyshev,
@@ -37,6 +37,7 @@ from dimerode.methods.stepping.packing import (
 from dimerode.methods.stepping.trajectories import Trajectories
 from dimerode.model.errors import SolverError
 from dimerode.model.limits import release_free_memory, require_memory
+from dimerode.monitor import Monitor
 
 LANE_SITES = 600  # up to this many sites, 8 members fit in the cache side by side
 TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for the others
@@ -50,7 +51,7 @@ NO_NUMBERS, NO_AMPLITUDES, NO_POPULATIONS = np.zeros((0, 0), complex), np.zeros(
 
 def uses_lanes(problem: Problem) -> bool:
     """Whether a block holds 8 states at one site, and not 8 sites of one state."""
-    size, dimers = problem.model.size, len(problem.model.places.pairs)
+    size, dimers = problem.equation.size, len(problem.equation.places.pairs)
     if problem.density:  # rows of ρ are lanes already, unless they are too short to fill a block
         size, dimers = size * size if size < 6 or problem.form == "dimer" else LANE_SITES + 1, 2 * size * dimers
     size += 2 * dimers * (problem.form == "dimer")
@@ -60,9 +61,9 @@ def uses_lanes(problem: Problem) -> bool:
 class Stepping:
     """Takes a problem's states forward, a window of the drives at a time."""
 
-    def __init__(self, problem: Problem, spectrum: Spectrum, monitor: Monitor) -> None:
-        self.problem, self.spectrum, self.monitor = problem, spectrum, monitor
-        model, states = problem.model, len(problem.who)
+    def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None:
+        self.problem, self.bounds, self.monitor = problem, bounds, monitor
+        equation, states = problem.equation, len(problem.who)
         self.direction = -1 if problem.stop < problem.start else 1
         self.clock = self.direction * problem.start  # the kernel's time, which always runs forwards
         self.lanes = LANES if uses_lanes(problem) else 1
@@ -73,8 +74,10 @@ class Stepping:
         self.who = problem.who[self.slots]
 
         self.packed = self._pack()
-        self.variant = f"{type(self.packed.form).__name__} {self.lanes} {not model.drives} {problem.streams is None}"
-        self.pairs = self.packed.shape.pairs
+        self.variant = (
+            f"{type(self.packed.stage).__name__} {self.lanes} {not equation.drives} {problem.streams is None}"
+        )
+        self.pairs = self.packed.tiling.pairs
         first, rows, self.count = self.packed.holders()
         self.states = aligned(self.groups, self.pairs * PAIR)
         initial = by_group(problem.initial, self.slots % len(problem.initial))
@@ -83,12 +86,12 @@ class Stepping:
         self.states.reshape(self.groups, -1, self.lanes)[:, rows] = initial
 
         self.fitter = self.taylor = None
-        if model.drives:
-            self.fitter = Fitter(model, float(spectrum.strength.sum()), spectrum.pace, self.direction)
+        if equation.drives:
+            self.fitter = Fitter(equation, float(bounds.strength.sum()), bounds.pace, self.direction)
             room = SERIES_BYTES // (16 * PAIR * self.pairs)  # a lower order takes a little longer, in less memory
             order = max(14, min(round(16 - math.log10(problem.tol)), arrays.MAX_ORDER, room))
-            self.taylor = Taylor(order, np.full(self.groups, 3 / max(spectrum.pace, 1e-300)))
-        wiring = by_group(model.wiring(), self.who)
+            self.taylor = Taylor(order, np.full(self.groups, 3 / max(bounds.pace, 1e-300)))
+        wiring = by_group(equation.wiring(), self.who)
         self.wiring = np.ascontiguousarray(wiring.repeat(LANES // self.lanes, axis=2), np.int64)
         self.trajectories = None if problem.streams is None else Trajectories(problem, self.packed, self.wiring)
         whole = problem.watch is None or problem.ports
@@ -101,20 +104,20 @@ class Stepping:
         monitor.labels.update(form=problem.form, series="Taylor" if self.fitter else "Chebyshev")
 
     def _pack(self) -> Packed:
-        problem, graph = self.problem, self.spectrum.graph
+        problem, graph = self.problem, self.bounds.graph
         matrix_free = problem.density and problem.form == "condensed" and self.lanes == 1
         if problem.density and not matrix_free:
             dimers = 2.0 * graph.size * len(graph.pairs) + graph.size**2
             require_memory(2000 * dimers, "the dimer form of this density matrix", "use form='condensed'")
-            graph = product_graph(problem.model)
+            graph = product_graph(problem.equation)
         if self.direction < 0:
             graph = Graph(
                 graph.size, graph.pairs, *(t.times(-1) for t in (graph.energy, graph.forward, graph.backward))
             )
         if matrix_free:
-            return pack_density(graph, hops(problem.model), self.who)
+            return pack_density(graph, hops(problem.equation), self.who)
         if problem.form == "dimer":
-            return pack_dimers(graph, self.who, problem.model.memo)
+            return pack_dimers(graph, self.who, problem.equation.memo)
         seeds = np.flatnonzero(problem.initial.any(axis=0)) if problem.streams is None else None
         return pack_condensed(graph, self.who, seeds)
 
@@ -130,12 +133,12 @@ class Stepping:
 
     def _tallies(self) -> Tallies:
         problem, lane = self.problem, np.arange(self.lanes)
-        i, j, table = problem.integrands
+        i, j, quantity = problem.integrands
         if not i.size:
             none, totals = np.zeros(0, np.int64), np.zeros((self.groups, 0))
             return Tallies(Selection(none, none), none, none, none, none, NO_NUMBERS, totals, totals, NO_NUMBERS)
-        target, channel, weight = table.entries()
-        sites = [i[target] * problem.model.size + j[target]] if problem.density else [i[target], j[target]]
+        target, channel, weight = quantity.entries()
+        sites = [i[target] * problem.equation.size + j[target]] if problem.density else [i[target], j[target]]
         selection, elements = self._select(self.packed.row[np.concatenate(sites)], self.trajectories is not None)
         elements = (elements[:, None] + lane).reshape(len(sites), -1)
         weight = by_group(weight * math.prod(self.count[ends] for ends in sites) * complex(self.direction), self.who)
@@ -154,15 +157,15 @@ class Stepping:
         )
 
     def _workspace(self) -> tuple[Shared, list[Scratch]]:
-        shape, channels = self.packed.shape, self.wiring.shape[1]
-        slots = self.taylor.order + max(1, spare_slots(shape)) if self.taylor else 12 if self.pairs <= 64 else 4
-        team = min(self.monitor.threads, self.pairs // TEAM_PAIRS) if shape.chunk < self.pairs else 1
+        tiling, channels = self.packed.tiling, self.wiring.shape[1]
+        slots = self.taylor.order + max(1, spare_slots(tiling)) if self.taylor else 12 if self.pairs <= 64 else 4
+        team = min(self.monitor.threads, self.pairs // TEAM_PAIRS) if tiling.chunk < self.pairs else 1
         team = max(team, 1) if self.trajectories is None else 1
         if 16 * PAIR * self.pairs * slots > SERIES_BYTES / 2:
             release_free_memory()
         shared = Shared(
-            aligned(slots, shape.slot * PAIR),
-            np.zeros((arrays.MAX_ORDER + 1, -(-self.pairs // shape.chunk))),
+            aligned(slots, tiling.slot * PAIR),
+            np.zeros((arrays.MAX_ORDER + 1, -(-self.pairs // tiling.chunk))),
             team,
             np.zeros(32, np.int64)[16:17],  # on a cache line of its own
             self.monitor.stop,
@@ -185,21 +188,21 @@ class Stepping:
 
     def budget(self, tol: float, horizon: float) -> None:
         """Allow an error of `tol` over the next `horizon` of time."""
-        model = self.problem.model
+        equation = self.problem.equation
         self.horizon, self.origin = max(horizon, 1e-300), self.clock
         # Without gain, no error grows later. With it, one may outgrow the state, so none is allowed beyond rounding.
-        grows = not model.hermitian or (self.direction < 0 and not model.loss().vanishes())
+        grows = not equation.hermitian or (self.direction < 0 and not equation.loss().vanishes())
         self.rate = 0.0 if grows else tol / self.horizon / math.sqrt(self.count.max())
-        if self.problem.density and not model.jump.vanishes():
-            self.rate /= math.sqrt(model.size)  # jumps contract the trace norm, not the one that is measured
+        if self.problem.density and not equation.jump.vanishes():
+            self.rate /= math.sqrt(equation.size)  # jumps contract the trace norm, not the one that is measured
 
     def _plan(self, outputs: int, span: float) -> tuple[Control, Chebyshev | None]:
         """How to step over a window that holds so many outputs."""
         width, damping = (
             bound.repeat(self.groups) if bound.size == 1 else bound[self.who].max(axis=1)
-            for bound in (self.spectrum.width, self.spectrum.damping)
+            for bound in (self.bounds.width, self.bounds.damping)
         )
-        trim = TRIM if self.packed.shape.lowest.size else 0.0
+        trim = TRIM if self.packed.tiling.lowest.size else 0.0
         control = Control(SERIES * self.rate, ROUNDING, trim, self.lanes > 1, width + damping)
         if self.taylor:
             return control, None
@@ -216,7 +219,7 @@ class Stepping:
         """The states at the next few times."""
         clocks, states = self.direction * times, len(self.problem.who)
         rows = self.groups if self.problem.ports else 1  # the flows are found afterwards; else groups take turns
-        values = aligned(rows, times.size, self.selection.pairs.size * PAIR, zeros=self.packed.shape.lowest.size > 0)
+        values = aligned(rows, times.size, self.selection.pairs.size * PAIR, zeros=self.packed.tiling.lowest.size > 0)
         readout = self._readout(times, into)
         totals = np.zeros((self.groups, times.size, self.tallies.totals.shape[1]))
         done = 0
@@ -239,7 +242,7 @@ class Stepping:
         return self.trajectories.complete(frames) if self.trajectories else frames
 
     def _readout(self, times: np.ndarray, into: np.ndarray | None) -> Readout:
-        problem, centre = self.problem, self.spectrum.centre
+        problem, centre = self.problem, self.bounds.centre
         phase = np.ones((1, times.size), complex)
         if centre.any():
             centre = centre[problem.who] if centre.size > 1 else centre
@@ -258,12 +261,12 @@ class Stepping:
         monitor.kernel[:] = 0
         monitor.window = ((self.clock - self.origin) / self.horizon, span / self.horizon)
         control, chebyshev = self._plan(outputs.times.size - outputs.first, span)
-        pieces = Pieces(window.edges, window.coefficients, self.wiring, self.spectrum.strength)
+        pieces = Pieces(window.edges, window.coefficients, self.wiring, self.bounds.strength)
         events = self.trajectories.hops(window) if self.trajectories else None
 
         def work(rank: int) -> tuple[int, int, float]:
-            run = Run(control, self.packed.shape, pieces, outputs, self.tallies, self.shared, self.scratch[rank])
-            return evolve(self.packed.form, run, self.taylor, chebyshev, events, self.states, variant=self.variant)
+            run = Run(control, self.packed.tiling, pieces, outputs, self.tallies, self.shared, self.scratch[rank])
+            return evolve(self.packed.stage, run, self.taylor, chebyshev, events, self.states, variant=self.variant)
 
         status, group, clock = monitor.together(work, self.shared.team)
         monitor.poll()
@@ -276,19 +279,19 @@ class Stepping:
         """Roughly the most that the kernel can take over a window."""
         if self.variant not in evolve.variants:
             return math.inf
-        size = self.spectrum.pace + self.spectrum.strength.sum() * window.peaks.max(initial=0)
+        size = self.bounds.pace + self.bounds.strength.sum() * window.peaks.max(initial=0)
         return self.stage_seconds() * (10 * size * (window.edges[-1] - self.clock) + 10 * (window.edges.size + outputs))
 
     def stage_seconds(self) -> float:
         """Roughly what one stage of every group takes."""
-        taps = self.packed.shape.taps
+        taps = self.packed.tiling.taps
         return self.groups * (self.pairs + int((taps[:, 3] - taps[:, 2]).sum()) + 2) * 5e-8
 
     def _failure(self, status: int, group: int, t: float) -> SolverError:
         sizes = np.abs(self.shared.terms[0].reshape(-1, self.lanes)).max(axis=0)
         if status == arrays.STALLED and self.lanes > 1:
             sizes = np.abs(self.shared.terms[1].reshape(-1, self.lanes)).max(axis=0)
-        where = f"t = {t:.6g}{self.problem.model.members.describe(self.who[group, sizes.argmax()])}"
+        where = f"t = {t:.6g}{self.problem.equation.members.describe(self.who[group, sizes.argmax()])}"
         if status == arrays.OVERFLOW:
             return overflow(where)
         return SolverError(
@@ -300,12 +303,12 @@ class Stepping:
         """The integrated port amplitudes, and the flows that the dimer stage finds for them."""
         packed = self.packed
         assert packed.junctions is not None and packed.port_row is not None
-        channels = by_group(self.problem.model.channels(times), self.who).repeat(LANES // self.lanes, axis=-1)
+        channels = by_group(self.problem.equation.channels(times), self.who).repeat(LANES // self.lanes, axis=-1)
         y, f = np.empty((2, len(self.problem.who), times.size, packed.port_row.size), complex)
         element, ones, flows = packed.port_row * self.lanes, np.ones(packed.port_row.size), np.empty_like(values)
         unpack(values, self.lanes, element, ones, phase, y)
-        operand = aligned((1 + spare_slots(packed.shape)) * packed.shape.slot * PAIR)
+        operand = aligned((1 + spare_slots(packed.tiling)) * packed.tiling.slot * PAIR)
         channels = np.ascontiguousarray(channels * (1 + 1j))
-        solve_junctions(packed.form, packed.shape, values, channels, operand, flows, variant=str(self.lanes))
+        solve_junctions(packed.stage, packed.tiling, values, channels, operand, flows, variant=str(self.lanes))
         unpack(flows, self.lanes, element, self.direction * ones, phase, f)
         return Ports(y, f, *packed.junctions.residuals(y, f))

@@ -19,12 +19,12 @@ class Trajectories:
 
     def __init__(self, problem: Problem, packed: Packed, wiring: np.ndarray) -> None:
         assert problem.streams is not None
-        model, size, states = problem.model, problem.model.size, len(problem.who)
+        equation, size, states = problem.equation, problem.equation.size, len(problem.who)
         self.problem, self.wiring = problem, wiring[..., 0]
-        source, target, rate = hops(model)
+        source, target, rate = hops(equation)
         sites = np.arange(size)
         source, target = np.concatenate([sites, sites, source]), np.concatenate([np.full(2 * size, -1), target])
-        self.rates = stack([model.decay, model.trap, rate]).rows(problem.who)
+        self.rates = stack([equation.decay, equation.trap, rate]).rows(problem.who)
         self.outflow = self.rates.onto(source, size)
 
         place, channel, weight = self.rates.entries()
@@ -32,7 +32,7 @@ class Trajectories:
         self.place = place[order]  # below 2 × size, a decay or a trap
         element = packed.row[source[self.place]].astype(np.int64)
         first, rows, count = packed.holders()
-        pairs = packed.shape.pairs
+        pairs = packed.tiling.pairs
         mass = np.zeros(pairs * PAIR)
         mass[rows] = count.repeat(np.diff(first))
         self.mass = mass * (1 + 1j)  # in both parts of each lane
