@@ -27,6 +27,11 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.labels: dict[str, str] = {}
         self.warnings: list[str] = []
+        self.alerts: list[str] = []
+
+    def alert(self, message: str) -> None:
+        """Warn the user now, while the run goes on. Only the first alert of a run is shown, and none is stored."""
+        self.alerts.append(message)
 
     def fraction(self) -> float:
         """How much of the batch is done."""

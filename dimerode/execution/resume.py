@@ -73,6 +73,7 @@ def _require_same(job: Job, store: Store) -> None:
     with store.reading():
         if ensemble is not None and ensemble.seed is None and settings["seed"] is not None:
             job.sweep.seed = int(settings["seed"])
+        job.layout.drop_optional(kept=store.run["variables"])
         different, completed = fingerprint.compare(job, settings, stored)
     if different:
         raise ModelError(

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from dimerode.model.errors import ModelError
+from dimerode.model.errors import ModelError, Remedy
 
 EXPRESSION_LENGTH = 100_000
 EXPRESSION_DEPTH = 100
@@ -30,7 +30,7 @@ def release_free_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
+def require_memory(size: float, what: str, remedy: Remedy | str) -> None:
     """Refuse `what` if its `size` in bytes would not fit."""
     if size > 0.8 * memory():
-        raise ModelError(f"{what} needs {size / 1e9:,.1f} GB, and this machine has {memory() / 1e9:.1f} GB; {remedy}")
+        raise ModelError(f"{what} needs {size / 1e9:,.1f} GB, and this machine has {memory() / 1e9:.1f} GB", remedy)

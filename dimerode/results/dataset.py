@@ -4,18 +4,17 @@ import json
 import math
 import platform
 from collections.abc import Collection, Mapping
-from functools import cache, lru_cache
+from functools import cache
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dimerode import __version__
 from dimerode.model.errors import ModelError
 from dimerode.model.model import Model
 from dimerode.model.sweep import Sweep
+from dimerode.results.assembly import Labelled, assemble
 
 FORMAT = 1
 GRAPH_LIMIT = 20_000  # a network with more sites and dimers than this is not drawn, so its results omit `graph`
@@ -65,44 +64,6 @@ def _versions() -> dict[str, str]:
     return {"dimerode_version": __version__, "python_version": platform.python_version(), **loaded, **packages}
 
 
-def _variable(dims: tuple[str, ...], values: Any, attrs: dict[str, str] | None = None) -> xr.Variable:
-    """xarray's usual inspection of an array imports Dask if it is installed, which takes a second."""
-    return xr.Variable(dims, values, attrs, fastpath=isinstance(values, np.ndarray) and values.dtype.kind in "biufcU")
-
-
-def _index(name: str, values: np.ndarray) -> tuple[xr.Index, Any]:
-    """A dimension's index, and the coordinate that reads from it."""
-    if values.dtype.kind not in "if":
-        index = xr.indexes.PandasIndex.from_variables({name: _variable((name,), values.copy())}, options={})
-    else:
-        index = xr.indexes.PandasIndex(pd.Index(values, name=name, copy=True), name, values.dtype, fastpath=True)
-    return index, index.create_variables()[name]
-
-
-@lru_cache(maxsize=32)
-def _known_index(name: str, dtype: np.dtype, data: bytes) -> tuple[xr.Index, Any]:
-    """Runs in a loop have the same sites and times, and an index is immutable, so they share theirs."""
-    return _index(name, np.frombuffer(data, dtype))
-
-
-def _assemble(data: dict[str, xr.Variable], coords: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
-    """xr.Dataset(data, coords, attrs), without its alignment and copies, which cost more than a small run does.
-
-    The shortcut is not public, so if xarray changes it, the usual way is taken.
-    """
-    try:
-        variables, indexes = dict[Any, xr.Variable]({**data, **coords}), dict[Any, Any]()
-        for name, coord in coords.items():
-            if coord.dims == (name,):
-                values = coord.data
-                reusable = values.size < 10_000 and values.dtype.kind in "if"
-                index, own = _known_index(name, values.dtype, values.tobytes()) if reusable else _index(name, values)
-                indexes[name], variables[name] = index, type(own)((name,), own._data, coord.attrs, fastpath=True)
-        return xr.Dataset._construct_direct(variables, set(coords), attrs=attrs, indexes=indexes)
-    except (AttributeError, TypeError):
-        return xr.Dataset(data, coords, attrs)
-
-
 class Layout:
     """The variables of one result, declared before the run so that its size and names can be checked."""
 
@@ -110,6 +71,7 @@ class Layout:
         """`axes` are the run's own coordinates, such as `time`; `sites` are the positions of the sites to keep."""
         self.model, self.sweep, self.axes, self.sites = model, sweep, dict(axes), sites
         self.variables: dict[str, tuple[tuple[str, ...], type, dict[str, str]]] = {}
+        self.optional: set[str] = set()
 
     def add(
         self,
@@ -119,11 +81,24 @@ class Layout:
         dtype: type | None = None,
         unit: str | None = None,
         meaning: str | None = None,
+        optional: bool = False,
     ) -> None:
-        """Declare a variable of the table, or with a `meaning` one of the run's own, after the dimensions `lead`."""
+        """Declare a variable of the table, or with a `meaning` one of the run's own, after the dimensions `lead`.
+
+        An `optional` variable is one that the user did not name, and that an earlier release did not give. A store
+        that lacks it resumes without it, so a job must fill only the variables that are in its `out`.
+        """
+        if optional:
+            self.optional.add(name)
         dims, usual_type, usual_unit, text = VARIABLES[name] if meaning is None else ((), float, "", meaning)
         attrs = {"long_name": text, **self._units(usual_unit if unit is None else unit)}
         self.variables[name] = ((*lead, *dims), dtype or usual_type, attrs)
+
+    def drop_optional(self, kept: Collection[str]) -> None:
+        """Do without the optional variables that are not among `kept`."""
+        for name in self.optional.difference(kept):
+            del self.variables[name]
+        self.optional.intersection_update(kept)
 
     def _units(self, unit: str) -> dict[str, str]:
         if not unit or self.model.time_unit is None:
@@ -167,7 +142,7 @@ class Layout:
         errors = ["sample", *(f"{name}_sem" for name in self.variables)] if self.sweep.ensemble else []
         return {*self.variables, *errors, *dims, *self.axes, "site", "dimer", "port", "port_site", *_SEL_KEYWORDS}
 
-    def dataset(self, arrays: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(self, arrays: Mapping[str, np.ndarray], attrs: Mapping[str, object]) -> xr.Dataset:
         """The result. Each array has the sweep's shape (less `sample`, if averaged), then its variable's.
 
         An array named `<name>_sem` is the standard error of `<name>`.
@@ -179,21 +154,21 @@ class Layout:
             dims, _, own = self.variables[name if name in self.variables else name.removesuffix("_sem")]
             if name not in self.variables:
                 own = {**own, "long_name": f"standard error of the {own['long_name']}"}
-            data[name] = _variable((*lead, *dims), array, dict(own))
+            data[name] = Labelled((*lead, *dims), array, own)
         coords = self._sweep_coords()
         used = dict.fromkeys(dim for variable in (*data.values(), *coords.values()) for dim in variable.dims)
         for dim in used:
             if dim not in sweep.dims:
-                coords.update(self._own_coords(str(dim)))
-        return _assemble(data, coords, {**attrs, **self._description(), **_versions(), "dimerode_format": FORMAT})
+                coords.update(self._own_coords(dim))
+        return assemble(data, coords, {**attrs, **self._description(), **_versions(), "dimerode_format": FORMAT})
 
-    def _sweep_coords(self) -> dict[str, xr.Variable]:
-        sweep, coords = self.sweep, dict[str, xr.Variable]()
+    def _sweep_coords(self) -> dict[str, Labelled]:
+        sweep, coords = self.sweep, dict[str, Labelled]()
 
         def add(name: str, dims: tuple[str, ...], values: np.ndarray) -> None:
             if dims[-1] == "site" and self.sites is not None:
                 values = values[..., self.sites]
-            coords[name] = _variable(dims, values, {"units": sweep.units[name]} if name in sweep.units else {})
+            coords[name] = Labelled(dims, values, {"units": sweep.units[name]} if name in sweep.units else {})
 
         for dim, values in sweep.coords.items():
             add(dim, (dim,), values)
@@ -209,26 +184,26 @@ class Layout:
                     add(name, ("sample", law.per) if law.per else ("sample",), draws if law.per else draws[:, 0])
         return coords
 
-    def _own_coords(self, dim: str) -> dict[str, xr.Variable]:
+    def _own_coords(self, dim: str) -> dict[str, Labelled]:
         places = self.model.places
         if dim in self.axes:
-            return {dim: _variable((dim,), self.axes[dim], self._units(_AXIS_UNITS.get(dim, "")))}
+            return {dim: Labelled((dim,), self.axes[dim], self._units(_AXIS_UNITS.get(dim, "")))}
         if dim == "dimer":
             return {
-                "dimer": _variable(("dimer",), places.dimer_names()),
-                "port": _variable(("port",), np.arange(2)),
-                "port_site": _variable(("dimer", "port"), places.labels.coordinate[places.pairs]),
+                "dimer": Labelled(("dimer",), places.dimer_names()),
+                "port": Labelled(("port",), np.arange(2)),
+                "port_site": Labelled(("dimer", "port"), places.labels.coordinate[places.pairs]),
             }
         if dim in ("site", "site_col", "source"):
             labels = places.labels.coordinate
             kept = labels if self.sites is None or dim == "source" else labels[self.sites]
-            return {dim: _variable((dim,), kept)}
-        return {dim: _variable((dim,), np.arange(self.length(dim)))}
+            return {dim: Labelled((dim,), kept)}
+        return {dim: Labelled((dim,), np.arange(self.length(dim)))}
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> dict[str, object]:
         """The attributes that say what was run: units, fixed parameters, the ensemble, and the graph for pictures."""
         model, sweep = self.model, self.sweep
-        attrs: dict[str, Any] = {}
+        attrs: dict[str, object] = {}
         if model.time_unit is not None:
             attrs.update(energy_unit=model.energy_unit, time_unit=model.time_unit)
         scalars = {name: p.values.item() for name, p in sweep.fixed.items() if not p.dims and not p.per}
