@@ -2,9 +2,11 @@
 
 from dimerode.plot.animation import animate
 from dimerode.plot.dimers import decomposition, modes
-from dimerode.plot.sites import network, populations
+from dimerode.plot.heatmap import lattice
+from dimerode.plot.sites import network
+from dimerode.plot.states import density, populations
 
-__all__ = ["animate", "decomposition", "modes", "network", "populations"]
+__all__ = ["animate", "decomposition", "density", "lattice", "modes", "network", "populations"]
 
 
 def __dir__() -> list[str]:

@@ -1,8 +1,8 @@
-"""The network in time, as a GIF."""
+"""A network or a lattice in time, as a GIF."""
 
 import io
 import os
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -15,11 +15,18 @@ from PIL import Image
 from dimerode.model.errors import ModelError
 from dimerode.model.numbers import real_number
 from dimerode.plot import inputs, style
+from dimerode.plot.appearance import Appearance
+from dimerode.plot.flux import ArrowKind
+from dimerode.plot.heatmap import HeatMap
 from dimerode.plot.sites import Scene
+from dimerode.plot.topology import Positions
 from dimerode.results.atomic import as_path, replacing
 
 MOST_FRAMES = 200
-SHADES = 8  # of the arrows' colour, from full to white
+FIGURE_INCHES, FIGURE_DPI = (5.6, 4.4), 100
+GIF_COLOURS = 256
+ARROW_COLOURS = (style.RED, style.BLUE)
+SHADES = 8  # of each colour of arrows, from full to white
 FASTEST, SLOWEST = 50, 0.01  # frames per second; a GIF counts in hundredths of a second, and viewers ignore just one
 _FIXED_FRAME: Any = {"savefig.bbox": None, "figure.autolayout": False, "figure.constrained_layout.use": False}
 
@@ -29,40 +36,59 @@ def animate(
     path: str | os.PathLike[str],
     *,
     fps: float = 20,
-    arrows: str | None = "auto",
-    positions: Any = None,
+    kind: Literal["network", "lattice"] = "network",
+    arrows: ArrowKind | None = "auto",
+    positions: Positions | None = None,
+    log: bool = False,
+    normalize: bool = False,
     ax: Axes | None = None,
+    **keywords: object,
 ) -> None:
-    """Save the picture of `network` at each time as a looping GIF, with one scale of colours and arrows throughout.
+    """Save a picture of each time as a looping GIF, with one scale of colours and arrows throughout.
 
     Args:
         dataset: One member of a result with `population` over time. Of more than 200 times, 200 are taken evenly.
         path: A name that ends in ".gif". An earlier file is replaced only once the new one is whole.
         fps: Frames per second, at most 50.
-        arrows, positions: As for `network`.
+        kind: The picture, "network" or "lattice".
+        arrows, positions, log, normalize, **keywords: As for that picture. A lattice has no arrows.
         ax: Where to draw; the whole of its figure is saved. By default a figure that is never shown.
     """
     inputs.require_result(dataset, "animate")
-    path, fps = as_path(path), real_number(fps, "fps")
+    inputs.require_choice(kind, "kind", ["network", "lattice"])
+    appearance = Appearance(keywords, log)
+    path = as_path(path)
+    fps = real_number(fps, "fps")
     if path.suffix.lower() != ".gif":
-        raise ModelError(f"an animation is saved as a GIF, but the path is {path}; give a name that ends in .gif")
+        raise ModelError(f"an animation is saved as a GIF, but the path is {path}", "give a name that ends in .gif")
     if not SLOWEST <= fps <= FASTEST:
-        raise ModelError(f"fps is {fps:g}; give between {SLOWEST} and {FASTEST} frames per second")
+        raise ModelError(f"fps is {fps:g}", f"give between {SLOWEST} and {FASTEST} frames per second")
     times = dataset.sizes.get("time", 1)
     if times < 2:
-        raise ModelError("dm.plot.animate needs at least two times; simulate more, or use dm.plot.network for one")
+        raise ModelError("dm.plot.animate needs at least two times", "simulate more, or use dm.plot.network for one")
     frames = np.linspace(0, times - 1, min(times, MOST_FRAMES)).round().astype(int)
-    scene = Scene(dataset.isel(time=frames), arrows, positions, "animate")
-    ax = Figure(figsize=(5.6, 4.4), dpi=100, layout="constrained").add_subplot() if ax is None else inputs.axes(ax)
+    dataset = dataset.isel(time=frames)
+    scene: Scene | HeatMap
+    if kind == "network":
+        scene = Scene(dataset, "animate", arrows=arrows, positions=positions, normalize=normalize)
+    elif arrows in ("auto", None):
+        scene = HeatMap(dataset, "animate", variable=None, positions=positions, normalize=normalize)
+    else:
+        raise ModelError("a heat map has no arrows", "leave arrows out, or give kind='network'")
+    if ax is None:
+        ax = Figure(figsize=FIGURE_INCHES, dpi=FIGURE_DPI, layout="constrained").add_subplot()
+    ax = inputs.axes(ax)
+    milliseconds = 10 * round(100 / fps)
     with replacing(path) as scratch:
-        scene.draw(ax)
+        scene.draw(ax, appearance)
         first, *rest = _render(scene, ax.figure.figure, len(frames))
-        first.save(scratch, format="GIF", save_all=True, append_images=rest, duration=round(100 / fps) * 10, loop=0)
+        first.save(scratch, format="GIF", save_all=True, append_images=rest, duration=milliseconds, loop=0)
 
 
-def _render(scene: Scene, figure: Figure, count: int) -> list[Image.Image]:
+def _render(scene: Scene | HeatMap, figure: Figure, count: int) -> list[Image.Image]:
     """The frames. They share the first one's layout and palette, so that nothing jitters or flickers."""
-    engine, images = figure.get_layout_engine(), list[Image.Image]()
+    engine = figure.get_layout_engine()
+    images: list[Image.Image] = []
     try:
         for k in range(count):
             scene.show(k)
@@ -79,7 +105,8 @@ def _render(scene: Scene, figure: Figure, count: int) -> list[Image.Image]:
 
 def _first(image: Image.Image) -> Image.Image:
     """A frame in 256 colours, among them the arrows', which may appear only later."""
-    frame = image.quantize(256 - SHADES, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    tints = np.linspace(np.array(to_rgb(style.RED)) * 255, 255, SHADES).round().astype(int)
-    frame.putpalette([*(frame.getpalette() or []), *tints.ravel().tolist()])
+    shades = np.concatenate([np.linspace(to_rgb(colour), 1, SHADES) for colour in ARROW_COLOURS])
+    frame = image.quantize(GIF_COLOURS - len(shades), Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    levels = (255 * shades).round().astype(int)
+    frame.putpalette([*(frame.getpalette() or []), *levels.ravel().tolist()])
     return frame

@@ -2,124 +2,91 @@
 
 import math
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.colors import CenteredNorm, LogNorm, Normalize, PowerNorm
-from matplotlib.ticker import MaxNLocator
+from matplotlib.colors import LogNorm
+from matplotlib.lines import Line2D
 
 from dimerode.plot import style
-from dimerode.plot.style import PLAIN
+from dimerode.plot.appearance import NEGLIGIBLE, Appearance
+from dimerode.plot.ruler import Ruler, is_labelled
 
-PLACES = ("site", "site_col", "source", "dimer", "mode")
 MOST_LINES = len(style.COLOURS)
-MOST_BARS = 40
-MOST_TICKS, MOST_SMALL_TICKS = 16, 28  # the 28 dimers of eight sites are all named, in a smaller font
 MARKED_POINTS = 25  # a line of fewer points shows them
 LINE_POINTS, MAP_POINTS = 4000, 800  # along one dimension; a figure has no pixels for more
+MOST_VECTOR_DOTS = 10_000  # more are stored as pixels, to keep a PDF small
+BAR_WIDTH = 0.7
+MANY_SIZES = 50  # the ratio of the greatest value to the least, beyond which a scale is logarithmic
+MOST_FRACTION = 2  # values up to this may be fractions, which are better read on a linear scale
 
 
-def chart(ax: Axes, data: xr.Dataset, name: Hashable) -> None:
+class Readings(NamedTuple):
+    """The numbers to draw, in which what is not finite is NaN, and any standard errors."""
+
+    values: np.ndarray
+    errors: np.ndarray | None
+
+
+def chart(ax: Axes, data: xr.Dataset, name: Hashable, appearance: Appearance | None = None) -> None:
     """Draw `data[name]` along its first dimension, with any `<name>_sem`. Samples are averaged.
 
     A second dimension gives a line for each value, or a map if there are many. Only what is drawn is loaded.
     """
+    appearance = appearance or Appearance()
     dims = [dim for dim in data[name].dims if dim != "sample"]
-    mapped = len(dims) == 2 and (dims[0] in PLACES or (data.sizes[dims[1]] > MOST_LINES and dims[1] != "mode"))
+    mapped = _needs_map(data, dims)
     rulers = [Ruler(data[dim], MAP_POINTS if mapped else LINE_POINTS) for dim in dims]
-    array, error = _values(data, name, rulers)
+    readings = read(data, name, rulers)
     label = style.quantity(data[name])
     if mapped:
-        _map(ax, array, rulers, label)
+        _map(ax, readings.values, rulers, label, appearance)
     else:
-        if len(dims) == 2 or dims == ["mode"] or (dims and not rulers[0].countable):
-            _lines(ax, array, error, rulers, "mode" in data.coords)
+        if _needs_bars(rulers):
+            _bars(ax, readings, rulers, appearance)
         else:
-            _bars(ax, array, error, rulers)
-        ax.set_ylabel(label, **PLAIN)
-    if not np.isfinite(array).any():
+            _lines(ax, readings, rulers, appearance, of_modes="mode" in data.coords)
+        appearance.scale_heights(ax, readings.values)
+        ax.set_ylabel(label, **style.PLAIN)
+    if not np.isfinite(readings.values).any():
         ax.text(0.5, 0.5, "no finite value", transform=ax.transAxes, ha="center", va="center")
+    style.title(ax, style.selection(data))
 
 
-class Ruler:
-    """How one dimension lies along an axis: which of its entries are drawn, where, and under what names."""
-
-    def __init__(self, coordinate: xr.DataArray, most: int) -> None:
-        self.dim, self.label, values = coordinate.dims[0], style.quantity(coordinate), coordinate.values
-        if values.dtype.kind == "c" and not (np.ptp(values.real) and np.ptp(values.imag)):
-            part, values = ("Im", values.imag) if np.ptp(values.imag) else ("Re", values.real)
-            self.label = f"{part} {self.label}"
-        size, place = values.size, self.dim in PLACES
-        self.numeric = values.dtype.kind in "iuf" and (not place or bool((np.diff(values) == 1).all()))
-        self.whole = values.dtype.kind in "iu"
-        self.countable = (place or not self.numeric) and size <= MOST_BARS
-        # Sites are merged in blocks, which keeps a peak on one of them; times and parameters are thinned.
-        self.block = math.ceil(size / most) if place else 1
-        order = np.unique(values, return_index=True)[1] if self.numeric else np.arange(size)
-        self.kept = order
-        if not place and order.size > most:
-            self.kept = order[np.linspace(0, order.size - 1, most).round().astype(int)]
-        self.values = values[self.kept][:: self.block]
-        self.points = self.values.astype(float) if self.numeric else np.arange(self.values.size, dtype=float)
-        self.geometric = self.numeric and not place and _is_geometric(values[order])
-
-    def mark(self, ax: Axes, axis: Axis) -> None:
-        """Give the axis its scale, ticks and label."""
-        axis.set_label_text(self.label, **PLAIN)
-        set_scale = ax.set_xscale if axis is ax.xaxis else ax.set_yscale
-        if self.geometric and self.points[0] > 0:
-            set_scale("log")
-        elif self.geometric:
-            set_scale("symlog", linthresh=10 ** math.floor(math.log10(self.points[1])))
-        elif not self.numeric:
-            small = MOST_TICKS < self.points.size <= MOST_SMALL_TICKS
-            step = 1 if small else math.ceil(self.points.size / MOST_TICKS)
-            names = [style.text(value) for value in self.values[::step]]
-            crowded = axis is ax.xaxis and len(names) * (1 + max(map(len, names))) > 36
-            axis.set_ticks(self.points[::step], names, rotation=90 * crowded, **PLAIN)
-            if small:
-                axis.set_tick_params(labelsize="x-small")
-        elif self.whole:
-            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-
-    def edges(self) -> np.ndarray:
-        """The borders of the cells of a map: halfway between points, on the axis's own scale."""
-        points = self.points
-        if points.size == 1:
-            return points + np.array([-0.5, 0.5])
-        if self.geometric:
-            edges = np.exp(_between(np.log(points[points > 0])))
-            return edges if points[0] > 0 else np.concatenate(([0.0], edges))
-        return _between(points)
-
-
-def _between(points: np.ndarray) -> np.ndarray:
-    padded = np.pad(points, 1, "reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2
-
-
-def _is_geometric(ascending: np.ndarray) -> bool:
-    """Whether the values, after any leading zero, lie more evenly on a logarithmic axis."""
-    values = ascending[1:] if ascending[0] == 0 else ascending
-    if values.size < 3 or values[0] <= 0 or values[-1] < 4 * values[0]:
+def _needs_map(data: xr.Dataset, dims: list[Hashable]) -> bool:
+    if len(dims) < 2:
         return False
-    linear, logarithmic = (np.diff(x).max() / np.ptp(x) for x in (values, np.log(values)))
-    return bool(logarithmic < 0.8 * linear)
+    along, across = dims
+    many_lines = data.sizes[across] > MOST_LINES and across != "mode"
+    is_table = is_labelled(data[along]) and is_labelled(data[across])
+    return many_lines or is_table
 
 
-def _values(data: xr.Dataset, name: Hashable, rulers: list[Ruler]) -> tuple[np.ndarray, np.ndarray | None]:
-    """The numbers to draw, and their standard errors; what is not finite becomes NaN."""
-    kept = {r.dim: r.kept for r in rulers if not np.array_equal(r.kept, np.arange(data.sizes[r.dim]))}
-    arrays = [data[key].variable.isel(kept) for key in (name, f"{name}_sem") if key in data]
-    arrays = [array.where(np.isfinite(array)) for array in arrays]
-    if samples := arrays[0].sizes.get("sample"):
-        spread = [arrays[0].std("sample", skipna=False) / math.sqrt(samples - 1)] if samples > 1 else []
-        arrays = [arrays[0].mean("sample", skipna=False), *spread]
+def _needs_bars(rulers: list[Ruler]) -> bool:
+    if len(rulers) != 1:
+        return not rulers
+    return rulers[0].countable and rulers[0].dim != "mode"
+
+
+def read(data: xr.Dataset, name: Hashable, rulers: list[Ruler]) -> Readings:
+    """Load the entries that the rulers keep, and average any samples."""
+    kept = {ruler.dim: ruler.kept for ruler in rulers}
+    kept = {dim: entries for dim, entries in kept.items() if not np.array_equal(entries, np.arange(data.sizes[dim]))}
+
+    def finite(key: Hashable) -> xr.Variable:
+        array = data[key].variable.isel(kept)
+        return array.where(np.isfinite(array))
+
+    values = finite(name)
+    errors = finite(f"{name}_sem") if f"{name}_sem" in data else None
+    if samples := values.sizes.get("sample"):
+        errors = values.std("sample", skipna=False) / math.sqrt(samples - 1) if samples > 1 else None
+        values = values.mean("sample", skipna=False)
     if blocks := {ruler.dim: ruler.block for ruler in rulers if ruler.block > 1}:
-        arrays = [arrays[0].coarsen(blocks, _peak, boundary="pad")]
-    return arrays[0].values, arrays[1].values if len(arrays) > 1 else None
+        return Readings(values.coarsen(blocks, _peak, boundary="pad").values, None)
+    return Readings(values.values, None if errors is None else errors.values)
 
 
 def _peak(array: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:
@@ -129,70 +96,75 @@ def _peak(array: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:
     return np.where(high >= -low, high, low)
 
 
-def _bars(ax: Axes, array: np.ndarray, error: np.ndarray | None, rulers: list[Ruler]) -> None:
-    bars = ax.bar(rulers[0].points if rulers else 0, array, 0.7, yerr=error, color=style.BLUE)
+def _bars(ax: Axes, readings: Readings, rulers: list[Ruler], appearance: Appearance) -> None:
+    points = rulers[0].points if rulers else 0
+    bars = ax.bar(points, readings.values, BAR_WIDTH, yerr=readings.errors, color=appearance.line_colours(1))
+    appearance.apply(*bars)
     if rulers:
         rulers[0].mark(ax, ax.xaxis)
-    else:
-        ax.set(xticks=[], xlim=(-1, 1), ymargin=0.12)
-        if np.isfinite(array):
-            ax.bar_label(bars, fmt="{:.6g}", padding=3)
+        return
+    ax.set(xticks=[], xlim=(-1, 1), ymargin=0.12)
+    if np.isfinite(readings.values):
+        ax.bar_label(bars, fmt="{:.6g}", padding=3)
 
 
-def _lines(ax: Axes, array: np.ndarray, error: np.ndarray | None, rulers: list[Ruler], modes: bool) -> None:
-    along, across = rulers[0], rulers[1] if len(rulers) > 1 else None
-    columns = array.reshape(len(array), -1).T
-    look: dict = {"marker": "o", "markersize": 3.5} if along.points.size < MARKED_POINTS else {}
-    if modes:  # modes are sorted in each member, so lines would join different ones wherever they cross
-        look = {"marker": ".", "markersize": 6 if look else 2.5, "linestyle": "", "rasterized": array.size > 10_000}
-    lines = []
-    for k, column in enumerate(columns):
-        colour = style.COLOURS[k if len(columns) <= MOST_LINES else 0]
-        lines += ax.plot(along.points, column, color=colour, **look)
-        if error is not None:
-            margin = error.reshape(len(array), -1)[:, k]
-            ax.fill_between(along.points, column - margin, column + margin, color=colour, alpha=0.25, linewidth=0)
+def _lines(ax: Axes, readings: Readings, rulers: list[Ruler], appearance: Appearance, of_modes: bool) -> None:
+    values, errors = readings
+    along = rulers[0]
+    columns = values.reshape(len(values), -1).T
+    few_points = along.points.size < MARKED_POINTS
+    lines: list[Line2D] = []
+    for column, colour in zip(columns, appearance.line_colours(len(columns)), strict=True):
+        lines += ax.plot(along.points, column, color=colour)
+    for line in lines:
+        if of_modes:  # modes are sorted in each member, so lines would join different ones wherever they cross
+            line.set(marker=".", markersize=6 if few_points else 2.5, linestyle="")
+            line.set_rasterized(values.size > MOST_VECTOR_DOTS)
+        elif few_points:
+            line.set(marker="o", markersize=3.5)
+    appearance.apply(*lines)
+    if errors is not None:
+        for line, column, error in zip(lines, columns, errors.reshape(len(values), -1).T, strict=True):
+            band = (column - error, column + error)
+            ax.fill_between(along.points, *band, color=line.get_color(), alpha=0.25, linewidth=0)
     along.mark(ax, ax.xaxis)
-    if not look:
+    if not (few_points or of_modes):
         ax.margins(x=0)
-    if _spans_decades(array) and along.geometric:
+    if along.geometric and _spans_decades(values):
         ax.set_yscale("log")
+    show_constant_from_zero(ax, values)
     drawn = np.flatnonzero(np.isfinite(columns).any(axis=1))
-    if across is not None and drawn.size and len(columns) <= MOST_LINES:
-        style.legend(ax, [lines[k] for k in drawn], [style.text(across.values[k]) for k in drawn], across.label)
+    if len(rulers) == 2 and drawn.size and len(columns) <= MOST_LINES:
+        across = rulers[1]
+        names = [style.text(across.values[k]) for k in drawn]
+        style.legend(ax, [lines[k] for k in drawn], names, across.label)
+
+
+def show_constant_from_zero(ax: Axes, values: np.ndarray) -> None:
+    """Keep the rounding in a constant, such as a steady current, from filling the axes."""
+    finite = values[np.isfinite(values)]
+    if finite.size and np.ptp(finite) < NEGLIGIBLE * np.abs(finite).max():
+        ax.update_datalim([(0, 0)], updatex=False)
+        ax.autoscale_view()
 
 
 def _spans_decades(array: np.ndarray) -> bool:
-    """Whether the values are rates or times of many sizes; a fraction is better read on a linear scale."""
+    """Whether the values are rates or times of many sizes."""
     finite = array[np.isfinite(array)]
-    return bool(finite.size and finite.min() > 0 and finite.max() > max(2, 50 * finite.min()))
+    if not finite.size or finite.min() <= 0:
+        return False
+    return bool(finite.max() > max(MOST_FRACTION, MANY_SIZES * finite.min()))
 
 
-def colour_scale(array: np.ndarray, from_zero: bool = False) -> tuple[Normalize, str]:
-    """A scale for values of one sign, and which end of the colour bar is open.
-
-    A spreading packet would vanish beside its start, so where most values are faint the scale is that of the square
-    root, and the brightest thousandth lies beyond it.
-    """
-    finite = array[np.isfinite(array)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
-    if high > 0 and finite.size and finite.mean() < high / 20:
-        top = np.quantile(finite[finite > 1e-6 * high], 0.999, method="higher")
-        return (PowerNorm(0.5, 0, top), "max") if top < high / 2 else (PowerNorm(0.5, 0, high), "neither")
-    return Normalize(0, high or 1) if from_zero else Normalize(low, high), "neither"
-
-
-def _map(ax: Axes, array: np.ndarray, rulers: list[Ruler], label: str) -> None:
-    finite = array[np.isfinite(array)]
-    low, high = finite.min(initial=np.inf), finite.max(initial=-np.inf)
-    (norm, extend), colours = colour_scale(array), style.SEQUENTIAL
-    if low < -1e-6 * abs(high) and high > 0:
-        norm, extend, colours = CenteredNorm(halfrange=max(high, -low)), "neither", style.DIVERGING
-    elif any(ruler.geometric for ruler in rulers) and _spans_decades(array):
-        norm, extend = LogNorm(low, high), "neither"
+def _map(ax: Axes, array: np.ndarray, rulers: list[Ruler], label: str, appearance: Appearance) -> None:
+    scale = appearance.colour_scale(array)
+    scale_is_free = appearance.norm is None and not appearance.log and not appearance.limited
+    if scale_is_free and any(ruler.geometric for ruler in rulers) and _spans_decades(array):
+        scale = scale._replace(norm=LogNorm(np.nanmin(array), np.nanmax(array)), extend="neither", ticks=None)
     for ruler, axis in zip(rulers, (ax.xaxis, ax.yaxis), strict=True):
         ruler.mark(ax, axis)
     x, y = (ruler.edges() for ruler in rulers)
-    mesh = ax.pcolormesh(x, y, array.T, norm=norm, cmap=colours, rasterized=True)
+    mesh = ax.pcolormesh(x, y, scale.visible(array.T), norm=scale.norm, cmap=scale.cmap, rasterized=True)
+    appearance.apply(mesh)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
-    style.colour_bar(ax, mesh, label, extend=extend)
+    scale.add_key(ax, mesh, label)

@@ -19,8 +19,8 @@ def site_values(ax):
     return discs.get_array()[np.argsort(discs.get_offsets()[:, 0])].filled(np.nan)
 
 
-def test_the_public_pictures_are_five():
-    assert dir(dm.plot) == ["animate", "decomposition", "modes", "network", "populations"]
+def test_the_public_pictures_are_seven():
+    assert dir(dm.plot) == ["animate", "decomposition", "density", "lattice", "modes", "network", "populations"]
 
 
 def test_a_few_sites_are_lines_of_their_populations(dimer):
