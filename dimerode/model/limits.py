@@ -1,27 +1,57 @@
-"""Sizes that are refused before anything large is allocated."""
+"""What this process may use, and the sizes that are refused before anything large is allocated."""
 
 import ctypes
+import math
 import os
+import sys
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
+from dimerode.model import cgroups
 from dimerode.model.errors import ModelError, Remedy
 
 EXPRESSION_LENGTH = 100_000
 EXPRESSION_DEPTH = 100
+MEMORY_SHARE = 0.8  # the most of the memory that one thing may take
+
+
+def memory() -> int:
+    """The bytes that this process may use: the least of what the machine, its control groups and `ulimit` allow."""
+    return int(min(_granted_memory(), _left_under_ulimit()))
 
 
 @cache
-def memory() -> int:
-    """The bytes this process may use: the machine's memory, or its container's limit."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits, default=64 * 10**9)
+def _granted_memory() -> float:
+    import psutil  # a small run never asks
+
+    return min(psutil.virtual_memory().total, cgroups.memory_limit())
+
+
+def _left_under_ulimit() -> float:
+    """`ulimit -v` and `-d` count addresses, of which libraries have taken many. Only Linux enforces them."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    import psutil
+
+    left = math.inf
+    for kind, usage in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            left = min(left, limit - getattr(psutil.Process().memory_info(), usage))
+    return max(left, 0)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, and has the quota to keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _core_quota()))
+
+
+@cache
+def _core_quota() -> float:
+    return cgroups.core_limit()
 
 
 def release_free_memory() -> None:
@@ -32,5 +62,6 @@ def release_free_memory() -> None:
 
 def require_memory(size: float, what: str, remedy: Remedy | str) -> None:
     """Refuse `what` if its `size` in bytes would not fit."""
-    if size > 0.8 * memory():
-        raise ModelError(f"{what} needs {size / 1e9:,.1f} GB, and this machine has {memory() / 1e9:.1f} GB", remedy)
+    allowed = memory()
+    if size > MEMORY_SHARE * allowed:
+        raise ModelError(f"{what} needs {size / 1e9:,.1f} GB, and this process may use {allowed / 1e9:.1f} GB", remedy)
