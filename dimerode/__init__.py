@@ -3,8 +3,9 @@
 Names are imported on first use, so that `dimerode --help` loads no numerical library.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from dimerode.interrupts import import_whole
 
 __version__ = "0.1.0"
 
@@ -64,10 +65,10 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in ("laplace", "plot"):
-        return import_module(f"dimerode.{name}")
+        return import_whole(f"dimerode.{name}")
     for home, names in _HOMES.items():
         if name in names:
-            value = globals()[name] = getattr(import_module(f"dimerode.{home}"), name)
+            value = globals()[name] = getattr(import_whole(f"dimerode.{home}"), name)
             return value
     raise AttributeError(f"module 'dimerode' has no attribute {name!r}")
 

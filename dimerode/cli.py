@@ -9,10 +9,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
 
 from dimerode import __version__
 from dimerode.command.terminal import note
+from dimerode.interrupts import import_whole
 from dimerode.model.errors import ModelError, SolverError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -77,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
-            import_module(f"dimerode.command.{args.command}").main(args)
+            import_whole(f"dimerode.command.{args.command}").main(args)
         sys.stdout.flush()
     except ModelError as error:
         return _fail(str(error), BAD_INPUT)

@@ -1,12 +1,19 @@
 """Fixtures that every folder of tests may use."""
 
 import os
+import signal
 from itertools import product
 
 import pytest
 
 # The tests run side by side, so BLAS's idle threads would only spin on the cores that the others need.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def hear_ctrl_c():
+    """A shell's background job begins with Ctrl-C ignored, and so would the processes that a test starts."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(params=["dimer", "condensed"])

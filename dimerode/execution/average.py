@@ -1,7 +1,7 @@
 """Means and standard errors over samples, streamed, in memory that does not grow with their number."""
 
 from collections.abc import Callable, Collection
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -18,22 +18,31 @@ def summarise(arrays: Arrays, start: int, samples: int, derived: Collection[str]
     """
     members = len(next(iter(arrays.values())))
     count = min(members, samples)
-    sums = {"count": np.full(members // count, count)}
+    points = members // count
+    sums = {"count": np.full(points, count)}
     for name, array in arrays.items():
-        values = array.reshape(members // count, count, *array.shape[1:])
+        values = array.reshape(points, count, *array.shape[1:])
         if name == "check_error":
             sums[name] = np.fmax.reduce(values, axis=1)
         elif name in derived:
-            sums[name] = np.stack(
-                [values[:, (g - start % samples) % GROUPS :: GROUPS].sum(axis=1) for g in range(GROUPS)], 1
-            )
+            sums[name] = _group_sums(values, first_sample=start % samples)
         else:
             sums[name] = values.sum(axis=1)
             with np.errstate(invalid="ignore"):  # an infinite dwell has a mean, but no error
                 values -= sums[name][:, None] / count
-            parts = (values.real, values.imag) if values.dtype == complex else (values,)
-            sums[f"{name}_m2"] = reduce(np.add, (np.einsum("pk...,pk...->p...", part, part) for part in parts))
+            sums[f"{name}_m2"] = _sum_of_squares(values)
     return sums
+
+
+def _group_sums(values: np.ndarray, first_sample: int) -> np.ndarray:
+    """Sums (point, group, …). Sample k belongs to group k mod GROUPS."""
+    firsts = ((group - first_sample) % GROUPS for group in range(GROUPS))
+    return np.stack([values[:, first::GROUPS].sum(axis=1) for first in firsts], axis=1)
+
+
+def _sum_of_squares(values: np.ndarray) -> np.ndarray:
+    parts = (values.real, values.imag) if values.dtype == complex else (values,)
+    return reduce(np.add, (np.einsum("pk...,pk...->p...", part, part) for part in parts))
 
 
 def merge(a: Arrays, b: Arrays) -> Arrays:
@@ -49,7 +58,8 @@ def merge(a: Arrays, b: Arrays) -> Arrays:
 
 def conclude(sums: Arrays, names: Collection[str], derive: Callable[[str, np.ndarray], np.ndarray]) -> Arrays:
     """The mean and the standard error `<name>_sem` of each variable, as arrays (point, …)."""
-    count, result = int(sums["count"][0]), {}
+    count = int(sums["count"][0])
+    result = {}
     with np.errstate(invalid="ignore", divide="ignore"):  # one sample has no error
         for name in names:
             if name == "check_error":
@@ -58,11 +68,18 @@ def conclude(sums: Arrays, names: Collection[str], derive: Callable[[str, np.nda
                 result[name] = sums[name] / count
                 result[f"{name}_sem"] = np.sqrt(sums[f"{name}_m2"] / np.float64(count * (count - 1)))
             else:
-                groups, total = min(count, GROUPS), sums[name].sum(axis=1)
-                rest = [
-                    derive(name, (total - sums[name][:, g]) / (count - len(range(g, count, GROUPS))))
-                    for g in range(groups)
-                ]
-                result[name] = derive(name, total / count)
-                result[f"{name}_sem"] = np.sqrt((groups - 1) * np.var(rest, axis=0))
+                result[name], result[f"{name}_sem"] = _jackknife(sums[name], count, partial(derive, name))
     return result
+
+
+def _jackknife(
+    group_sums: np.ndarray, count: int, derive: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """What is derived from the mean of `count` samples, and its standard error, by leaving out each group in turn."""
+    groups = min(count, GROUPS)
+    total = group_sums.sum(axis=1)
+    estimates = []
+    for group in range(groups):
+        others = count - len(range(group, count, GROUPS))
+        estimates.append(derive((total - group_sums[:, group]) / others))
+    return derive(total / count), np.sqrt((groups - 1) * np.var(estimates, axis=0))

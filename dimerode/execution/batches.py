@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,7 +20,19 @@ from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
 from dimerode.results.slabs import slab_shape
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
 BATCH_BYTES = 2**24
+FULL_LANES_BYTES = 8 * BATCH_BYTES  # a batch may grow to this in order to fill the lanes,
+LANE_STATE_BYTES = 2**17  # if a member's state is below this
+MANY_BATCHES = 64  # enough to keep a cluster busy
+FEW_BATCHES = 4  # enough to keep a laptop busy
+CHEAP_BATCH = 128  # the members that hide the fixed cost of a batch
+SMALL_SITES, SMALL_STATE_BYTES, SMALL_RESULT_BYTES = 64, 2**15, 2**19
+WARNINGS_KEPT = 3
+
+Result = TypeVar("Result")
 
 
 class Job:
@@ -57,31 +70,43 @@ class Job:
     @cached_property
     def is_small(self) -> bool:
         """Whether a member is too small for BLAS to use threads on it, or to keep Ctrl-C waiting."""
-        return self.model.size <= 64 and self.state_bytes() < 2**15 and self.layout.member_bytes() < 2**19
+        return (
+            self.model.size <= SMALL_SITES
+            and self.state_bytes() < SMALL_STATE_BYTES
+            and self.layout.member_bytes() < SMALL_RESULT_BYTES
+        )
 
     def least_batch(self) -> int:
         """The members that it takes to hide the fixed cost of a batch."""
-        return min(128, -(-self.sweep.size // 4))
+        return min(CHEAP_BATCH, _parts(self.sweep.size, FEW_BATCHES))
 
     def batch_size(self) -> int:
         """The most members in a batch: few enough to stay in the cache, and to keep many workers busy."""
-        size = max(self.least_batch(), self.sweep.size // 64)
-        member = self.state_bytes() + self.layout.member_bytes() + 8 * sum(map(math.prod, self.derived.values()))
-        roomy = BATCH_BYTES // member
-        if roomy < LANES:
-            return LANES if LANES * member < 8 * BATCH_BYTES and self.state_bytes() < 2**17 else int(max(roomy, 1))
-        return int(min(-(-size // LANES), roomy // LANES)) * LANES
+        wanted = max(self.least_batch(), self.sweep.size // MANY_BATCHES)
+        derived_bytes = 8 * sum(map(math.prod, self.derived.values()))
+        member_bytes = self.state_bytes() + self.layout.member_bytes() + derived_bytes
+        fitting = int(BATCH_BYTES // member_bytes)
+        if fitting >= LANES:
+            return min(_parts(wanted, LANES), fitting // LANES) * LANES
+        if LANES * member_bytes < FULL_LANES_BYTES and self.state_bytes() < LANE_STATE_BYTES:
+            return LANES
+        return max(fitting, 1)
 
     def bind(self, start: int, stop: int, assume_complex: bool = False) -> Equation:
         """The numbers of some members."""
         return bind(self.model, self.sweep.members(start, stop), self.span, assume_complex)
 
-    def with_equation(self, start: int, stop: int, work: Any) -> Any:
-        """work(model) for some members, done again if a callable turns out to be complex part of the way."""
+    def with_equation(self, start: int, stop: int, work: Callable[[Equation], Result]) -> Result:
+        """work(equation) for some members, done again if a callable turns out to be complex part of the way."""
         try:
             return work(self.bind(start, stop))
         except TurnedComplex:
             return work(self.bind(start, stop, assume_complex=True))
+
+
+def _parts(whole: int, part: int) -> int:
+    """whole / part, rounded up."""
+    return -(-whole // part)
 
 
 class Batches:
@@ -89,7 +114,7 @@ class Batches:
 
     def __init__(self, shape: tuple[int, ...], size: int) -> None:
         self.shape, self.chunk = shape, slab_shape(shape, size)
-        self.grid = tuple(-(-length // part) for length, part in zip(shape, self.chunk, strict=True))
+        self.grid = tuple(_parts(length, part) for length, part in zip(shape, self.chunk, strict=True))
 
     def __len__(self) -> int:
         return math.prod(self.grid)
@@ -123,14 +148,18 @@ class Report(NamedTuple):
         counts.update(other.counts)
         names = sorted({*self.labels, *other.labels})
         labels = {name: sorted({*self.labels.get(name, ()), *other.labels.get(name, ())}) for name in names}
-        return Report(dict(counts), labels, list(dict.fromkeys(self.warnings + other.warnings))[:3])
+        warnings = list(dict.fromkeys(self.warnings + other.warnings))
+        return Report(dict(counts), labels, warnings[:WARNINGS_KEPT])
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, str | int]:
         """What a result says of the work."""
         return {**{name: ", ".join(found) for name, found in self.labels.items()}, **self.counts}
 
 
-def compute(job: Job, start: int, stop: int, monitor: Monitor, out: Arrays | None = None) -> tuple[Arrays, Report]:
+Computed = tuple[Arrays, Report]
+
+
+def compute(job: Job, start: int, stop: int, monitor: Monitor, out: Arrays | None = None) -> Computed:
     """One batch: arrays (member, …), which are `out` if that is given; or, if averaged, its `summarise`d sums."""
     with one_blas_thread(job):
         try:
@@ -148,7 +177,8 @@ def compute(job: Job, start: int, stop: int, monitor: Monitor, out: Arrays | Non
 def _fill(job: Job, start: int, stop: int, monitor: Monitor, out: Arrays | None = None) -> Arrays:
     if out is None:
         out = job.layout.allocate(stop - start)
-        out.update({name: np.empty((stop - start, *shape)) for name, shape in job.derived.items()})
+        for name in job.derived.keys() & out.keys():
+            out[name] = np.empty((stop - start, *job.derived[name]))
     job.with_equation(start, stop, lambda equation: job.fill(equation, out, monitor))
     return out
 
@@ -167,21 +197,24 @@ def _blame(job: Job, start: int, stop: int, monitor: Monitor) -> None:
     except ModelError as error:
         if error.__cause__ is None:
             raise
-        raise ModelError(f"{job.sweep.describe(start).strip()}: {error}") from error.__cause__
+        member = job.sweep.describe(start).strip()
+        raise ModelError(f"{member}: {error.cause}", error.remedy) from error.__cause__
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread(job: Job) -> AbstractContextManager[Any]:
+def one_blas_thread(job: Job) -> AbstractContextManager[object]:
     """BLAS's own threads would fight with ours, and their number can change the last bits of a result.
 
     Some libraries take the limit for a whole process, and some for one thread. So it is set around the run, by the
     thread that will also lift it, and again around each batch.
     """
-    return nullcontext() if job.sweep.size == 1 and job.is_small else _blas().limit(limits=1)
+    if job.sweep.size == 1 and job.is_small:
+        return nullcontext()
+    return _blas().limit(limits=1)

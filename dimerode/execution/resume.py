@@ -6,35 +6,35 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dimerode.execution import fingerprint
 from dimerode.execution.average import Arrays, conclude, merge
-from dimerode.execution.batches import Batches, Job, Report, compute
-from dimerode.model.errors import ModelError
+from dimerode.execution.batches import Batches, Computed, Job, Report, compute
+from dimerode.execution.pool import Work
+from dimerode.interrupts import Interrupts
+from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.extras import require_extra
 from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor
 from dimerode.results.store import Store, claim, is_vacant
 
 FOLD = 16  # a point's batches are replaced by their running sum this often, so that the store does not grow with them
-Sums = tuple[Arrays, Report]
-Runner = Callable[[Any, Sequence[int], int], Generator[Any, None, None]]  # (work, indices, all batches) → outcomes
+KEEP_LESS = Remedy("keep less with record=, sites= or fewer times", "keep less with record, sites or fewer times")
+
+Runner = Callable[[Work, Sequence[int], int], Generator]  # (work, indices, all batches) → outcomes
 
 
-def resume(job: Job, path: Path, run: Runner) -> tuple[dict[str, Any], Report]:
+def resume(job: Job, path: Path, run: Runner) -> Computed:
     """Finish a job in a store. Its variables come back as lazy arrays."""
     require_extra("store")
-    require_memory(
-        float(job.layout.member_bytes()), "the result of one member", "keep less with record=, sites= or fewer times"
-    )
+    require_memory(float(job.layout.member_bytes()), "the result of one member", KEEP_LESS)
     store = _open(job, Path(os.path.realpath(path)))
-    work = _Work(job, store)
+    work = _StoredWork(job, store)
     missing = [block for block in range(store.blocks) if store.report(block) is None]
-    if work.per_block > 1:
+    if missing and work.per_block > 1:
         _average(work, missing, run)
     elif missing:
         with closing(run(work, missing, store.blocks)) as outcomes:
@@ -52,7 +52,8 @@ def resume(job: Job, path: Path, run: Runner) -> tuple[dict[str, Any], Report]:
 def _open(job: Job, path: Path) -> Store:
     """The store of this job, made if there is none. Another job's is refused before anything is written."""
     sweep = job.sweep
-    if made := is_vacant(path):
+    made = False
+    if is_vacant(path):
         run = {
             "shape": list(sweep.shape),
             "batch": list(Batches(sweep.shape, job.batch_size()).chunk),
@@ -64,12 +65,15 @@ def _open(job: Job, path: Path) -> Store:
     if not made:
         _require_same(job, store)
     if not store.is_laid_out():
-        store.lay_out(_skeleton(job))
+        with Interrupts():  # Zarr waits for its own thread in a way that is not safe to interrupt
+            store.lay_out(_skeleton(job))
     return store
 
 
 def _require_same(job: Job, store: Store) -> None:
-    stored, settings, ensemble = store.fingerprint(), store.run["settings"], job.sweep.ensemble
+    """The job takes the store's seed if it has none, and does without the optional variables that the store lacks."""
+    stored = store.fingerprint()
+    settings, ensemble = store.run["settings"], job.sweep.ensemble
     with store.reading():
         if ensemble is not None and ensemble.seed is None and settings["seed"] is not None:
             job.sweep.seed = int(settings["seed"])
@@ -77,8 +81,8 @@ def _require_same(job: Job, store: Store) -> None:
         different, completed = fingerprint.compare(job, settings, stored)
     if different:
         raise ModelError(
-            f"the store {store.path} holds another run, which differs in {'; '.join(different)}. It is left as it "
-            "is; name a new store, or delete this one"
+            f"the store {store.path} holds another run, which differs in {'; '.join(different)}. It is left as it is",
+            "name a new store, or delete this one",
         )
     if completed:
         store.write_fingerprint({**stored, **completed})
@@ -86,14 +90,18 @@ def _require_same(job: Job, store: Store) -> None:
 
 def _variables(job: Job) -> Iterator[str]:
     for name in job.layout.variables:
-        yield from (name, f"{name}_sem") if job.averaged and name != "check_error" else (name,)
+        yield name
+        if job.averaged and name != "check_error":
+            yield f"{name}_sem"
 
 
 def _skeleton(job: Job) -> xr.Dataset:
     """The result, with variables that hold nothing."""
     import dask.array  # slow to import
 
-    layout, lead, arrays = job.layout, job.sweep.shape[: -1 if job.averaged else None], {}
+    layout = job.layout
+    lead = job.sweep.shape[:-1] if job.averaged else job.sweep.shape
+    arrays = {}
     for name in _variables(job):
         own = name if name in layout.variables else name.removesuffix("_sem")
         kind = np.dtype(layout.variables[own][1] if name == own else float)
@@ -101,7 +109,7 @@ def _skeleton(job: Job) -> xr.Dataset:
     return layout.dataset(arrays, job.attrs())
 
 
-class _Work:
+class _StoredWork:
     """Computes a batch and writes it, wherever it runs. The batches are the store's, whatever the job would choose."""
 
     def __init__(self, job: Job, store: Store) -> None:
@@ -112,53 +120,87 @@ class _Work:
             if (self.batches.shape, self.batches.chunk) != (tuple(store.run["shape"]), tuple(store.run["batch"])):
                 raise ValueError("its batches do not fit its sweep")
 
-    def __call__(self, index: int, monitor: Monitor) -> Sums | None:
-        store, own = self.store, range(index, index + 1)
+    def __call__(self, index: int, monitor: Monitor) -> Computed | None:
+        """A batch that is only part of a block gives its sums. Another run, or a lost worker, may have done it."""
         if self.per_block == 1:
-            if store.report(index) is None:  # another run, or a worker that was lost, may have got here first
-                self.write(index, compute(self.job, *self.batches.members(index), monitor))
+            if self.store.report(index) is None:
+                self.write(index, self._compute(index, monitor))
             return None
-        if not (sums := self.read_sums(own)):
-            sums = compute(self.job, *self.batches.members(index), monitor)
-            store.write_sums(own, sums[0], sums[1]._asdict())
+        own = range(index, index + 1)
+        sums = self.read_sums(own)
+        if sums is None:
+            sums = self._compute(index, monitor)
+            self.write_sums(own, sums)
         return sums
 
-    def read_sums(self, batches: range) -> Sums | None:
+    def _compute(self, index: int, monitor: Monitor) -> Computed:
+        return compute(self.job, *self.batches.members(index), monitor)
+
+    def write_sums(self, batches: range, sums: Computed) -> None:
+        arrays, report = sums
+        self.store.write_sums(batches, arrays, report._asdict())
+
+    def read_sums(self, batches: range) -> Computed | None:
         found = self.store.read_sums(batches)
         return None if found is None else (found[0], Report(**found[1]))
 
-    def write(self, block: int, outcome: Sums) -> None:
-        job, (arrays, report) = self.job, outcome
-        arrays = conclude(arrays, job.layout.variables, job.derive) if job.averaged else arrays
+    def write(self, block: int, outcome: Computed) -> None:
+        arrays, report = outcome
+        if self.job.averaged:
+            arrays = conclude(arrays, self.job.layout.variables, self.job.derive)
         self.store.write(block, arrays, report._asdict())
 
 
-def _average(work: _Work, missing: list[int], run: Runner) -> None:
-    """Finish the points whose samples fill many batches. Their sums are added in order, as they are in memory."""
-    store, size = work.store, work.per_block
-    begun: dict[int, tuple[range, Sums]] = {}
-    for kept in sorted(store.saved_sums(), key=len):
-        if kept.start % size == 0 and 1 < len(kept) < size and (found := work.read_sums(kept)):
-            begun[kept.start // size] = kept, found
-    todo = {
-        block: range(begun[block][0].stop if block in begun else block * size, (block + 1) * size) for block in missing
-    }
-    if not todo:
-        return
-    with closing(run(work, [index for rest in todo.values() for index in rest], len(work.batches))) as outcomes:
-        for block, rest in todo.items():
-            spent, total = ([begun[block][0]], begun.pop(block)[1]) if block in begun else ([], None)
-            for index in rest:
-                sums, report = next(outcomes)
-                total = (sums, report) if total is None else (merge(total[0], sums), total[1].merged(report))
-                spent.append(range(index, index + 1))
-                if index == rest[-1]:
-                    work.write(block, total)
-                elif len(spent) > FOLD:
-                    store.write_sums(range(block * size, index + 1), total[0], total[1]._asdict())
-                else:
-                    continue
-                for batches in spent:
-                    store.drop_sums(batches)
-                spent = [range(block * size, index + 1)]
-        next(outcomes, None)  # completes the progress bar
+class _PointSum:
+    """The running sum over the batches of one point. They are added in order, as they are in memory."""
+
+    def __init__(self, work: _StoredWork, block: int) -> None:
+        self.work, self.block = work, block
+        self.batches = range(block * work.per_block, (block + 1) * work.per_block)
+        self.added = 0
+        self.total: Computed | None = None
+        self.files: list[range] = []  # the saved sums that are in the total
+
+    def take_up(self, saved: range) -> None:
+        """Go on from a saved sum of the first batches, if it can be read and goes further."""
+        if saved.start != self.batches.start or not max(1, self.added) < len(saved) < len(self.batches):
+            return
+        if (total := self.work.read_sums(saved)) is not None:
+            self.added, self.total, self.files = len(saved), total, [saved]
+
+    def missing(self) -> range:
+        return self.batches[self.added :]
+
+    def add(self, sums: Arrays, report: Report) -> None:
+        """Add the next batch, and write the block if that was its last."""
+        if self.total is not None:
+            earlier_sums, earlier_report = self.total
+            sums, report = merge(earlier_sums, sums), earlier_report.merged(report)
+        self.total = sums, report
+        self.files.append(self.missing()[:1])
+        self.added += 1
+        if not self.missing():
+            self.work.write(self.block, self.total)
+            self._drop_files()
+            self.total = None
+        elif len(self.files) > FOLD:
+            folded = self.batches[: self.added]
+            self.work.write_sums(folded, self.total)
+            self._drop_files()
+            self.files.append(folded)
+
+    def _drop_files(self) -> None:
+        while self.files:
+            self.work.store.drop_sums(self.files.pop())
+
+
+def _average(work: _StoredWork, missing: list[int], run: Runner) -> None:
+    """Finish the points whose samples fill many batches."""
+    points = {block: _PointSum(work, block) for block in missing}
+    for saved in work.store.saved_sums():
+        if point := points.get(saved.start // work.per_block):
+            point.take_up(saved)
+    indices = [index for point in points.values() for index in point.missing()]
+    with closing(run(work, indices, len(work.batches))) as outcomes:
+        for index, (sums, report) in zip(indices, outcomes, strict=True):
+            points[index // work.per_block].add(sums, report)

@@ -4,52 +4,78 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from queue import SimpleQueue
-from typing import Any
+from typing import Generic
 
-import numpy as np
+from dimerode.execution.load import idle_cores
+from dimerode.execution.pool import Outcome, Started, Work
+from dimerode.interrupts import fulfil
+from dimerode.monitor import Monitor, stop_flag, warn
 
-from dimerode.monitor import Monitor
+BATCHES_AHEAD = 4  # for each thread, so that none waits while the outcomes are taken in order
+GRACE = 0.5  # seconds that a run which is stopped waits for its threads
 
 
-class Threads:
+class Threads(Generic[Outcome]):
     """Like ThreadPoolExecutor, whose threads Python would wait for at exit, even inside a long LAPACK call."""
 
-    def __init__(self, work: Callable[[int, Monitor], Any], workers: int, batches: int) -> None:
-        self.work, self.workers = work, workers
-        self.team = max(1, workers // batches)  # workers that have no batch of their own help with another's
-        self.stop = np.zeros(1, np.int64)
-        self.tasks: SimpleQueue[Any] = SimpleQueue()
-        self.threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(min(workers, batches))]
-        for thread in self.threads:
-            thread.start()
+    def __init__(self, work: Work[Outcome], workers: int, batches: int) -> None:
+        self.work = work
+        self.size = min(workers, batches)
+        self.workers = workers
+        self.stop = stop_flag()
+        self.alerts: list[str] = []
+        self.alert_shown = threading.Event()
+        self.tasks: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self.threads: list[threading.Thread] = []
 
     def room(self) -> int:
         """How many batches to keep started."""
-        return 4 * self.workers
+        return BATCHES_AHEAD * self.size
 
-    def start(self, waiting: deque[int]) -> tuple[Future[Any], Callable[[], float]]:
-        """Queue the first waiting batch. The function tells how much of it is done."""
-        future, monitor = Future[Any](), Monitor(self.team, self.stop)
-        self.tasks.put((future, waiting.popleft(), monitor))
-        return future, lambda: 1 if future.done() else monitor.fraction()
+    def start(self, waiting: deque[int]) -> Started:
+        """Queue the first waiting batch."""
+        future = Future[Outcome]()
+        monitor = Monitor(self._team, self.stop, relay=self._relay)
+        batch = partial(self.work, waiting.popleft(), monitor)
+        self.tasks.put(partial(fulfil, future, batch))
+        if len(self.threads) < self.size:
+            thread = threading.Thread(target=self._serve, daemon=True)
+            thread.start()
+            self.threads.append(thread)
+        return Started(future, lambda: 1 if future.done() else monitor.fraction())
 
-    def outcomes(self, future: Future[Any]) -> list[Any]:
+    def outcomes(self, future: Future[Outcome]) -> list[Outcome]:
         """What the work returned."""
         return [future.result()]
 
+    def _team(self) -> int:
+        """Workers that have no batch of their own help with another's, as far as cores are idle."""
+        if self.workers < 2 * self.size:
+            return 1
+        return max(1, min(self.workers, idle_cores()) // self.size)
+
     def _serve(self) -> None:
         while (task := self.tasks.get()) and not self.stop[0]:
-            future, index, monitor = task
-            try:
-                future.set_result(self.work(index, monitor))
-            except BaseException as error:
-                future.set_exception(error)
+            task()
+
+    def _relay(self, message: str) -> None:
+        """The batch waits: it may go on to compile, and numba would meanwhile capture the warnings of every thread."""
+        self.alerts.append(message)
+        self.alert_shown.wait()
+
+    def show_alert(self) -> None:
+        """Warn of the first alert that a batch has raised, once."""
+        if self.alerts and not self.alert_shown.is_set():
+            warn(self.alerts[0])
+            self.alert_shown.set()
 
     def close(self) -> None:
         """Drop what is still queued, and give what is running a moment to end."""
         self.stop[0] = 1
+        self.alert_shown.set()
         for _ in self.threads:
             self.tasks.put(None)
         for thread in self.threads:
-            thread.join(0.5 / len(self.threads))
+            thread.join(GRACE / len(self.threads))

@@ -88,9 +88,13 @@ class Layout:
         An `optional` variable is one that the user did not name, and that an earlier release did not give. A store
         that lacks it resumes without it, so a job must fill only the variables that are in its `out`.
         """
-        if optional:
-            self.optional.add(name)
         dims, usual_type, usual_unit, text = VARIABLES[name] if meaning is None else ((), float, "", meaning)
+        if not optional:
+            self.optional.discard(name)
+        elif name in self.variables or not {name, *dims}.isdisjoint(self._swept_names()):
+            return  # the user's own use of the name comes first
+        else:
+            self.optional.add(name)
         attrs = {"long_name": text, **self._units(usual_unit if unit is None else unit)}
         self.variables[name] = ((*lead, *dims), dtype or usual_type, attrs)
 
@@ -131,11 +135,15 @@ class Layout:
     def require_free_names(self) -> None:
         """Refuse a swept parameter whose name the result needs for something else."""
         taken = self._taken()
-        swept = [name for name, parameter in self.sweep.fixed.items() if parameter.dims]
-        for name in (*swept, *self.sweep.dims[: -1 if self.sweep.ensemble else None]):
+        for name in self._swept_names():
             if name in taken:
                 why = "a keyword of xarray's sel" if name in _SEL_KEYWORDS else "a variable or dimension of the result"
                 raise ModelError(f"parameter {name!r} is swept, but that is the name of {why}; rename it")
+
+    def _swept_names(self) -> list[str]:
+        parameters = [name for name, parameter in self.sweep.fixed.items() if parameter.dims]
+        dims = self.sweep.dims[:-1] if self.sweep.ensemble else self.sweep.dims
+        return [*parameters, *dims]
 
     def _taken(self) -> Collection[str]:
         dims = {dim for own, _, _ in self.variables.values() for dim in own}

@@ -5,15 +5,12 @@ Ctrl-C are kept from it, and raised between its calls.
 """
 
 import io
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from dimerode.interrupts import Interrupts
 from dimerode.results.slabs import slabs
 
 SLAB_ELEMENTS = 2**22
@@ -24,7 +21,7 @@ class _QuietFile(io.FileIO):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "w+")
-        self.failure: BaseException | None = None
+        self.failure: OSError | None = None
         self.unwritten: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
@@ -61,18 +58,6 @@ class _QuietFile(io.FileIO):
             raise self.failure
 
 
-@contextmanager
-def _holding_interrupts(file: _QuietFile) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
-        yield
-        return
-    usual = signal.signal(signal.SIGINT, lambda *_: setattr(file, "failure", KeyboardInterrupt()))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
-
-
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     """Write a dataset of real numbers and text, a slab at a time."""
     import h5netcdf  # slow to import
@@ -80,7 +65,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 
     others = {str(name): set(coord.dims) for name, coord in dataset.coords.items() if name not in dataset.dims}
     with _QuietFile(path) as file:
-        with _holding_interrupts(file), h5netcdf.File(file, "w") as netcdf:
+        with Interrupts() as interrupts, h5netcdf.File(file, "w") as netcdf:
             netcdf.dimensions = dict(dataset.sizes)
             netcdf.attrs.update(dataset.attrs)
             unattached = dict(others)
@@ -93,6 +78,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
                     unattached = {key: dims for key, dims in unattached.items() if key not in own}
                 for slab in slabs(variable.sizes, SLAB_ELEMENTS):
                     file.confess()
+                    interrupts.deliver()
                     values = variable.isel(slab).values
                     stored[tuple(slab.values()) or ...] = values.astype(object) if text else values
             if unattached:

@@ -3,6 +3,11 @@
 import numpy as np
 
 import dimerode as dm
+from dimerode.execution.batches import Job
+from dimerode.execution.execute import execute
+from dimerode.model.network import model_of
+from dimerode.model.sweep import Sweep
+from dimerode.results.dataset import Layout
 
 DRIVEN = dm.Network({("a", "b"): lambda t, J: J * np.cos(2 * t), ("b", "c"): 1}, trap={"c": 1})
 DISORDERED = dm.Network({("a", "b"): "J", ("b", "c"): 1}, energy="e", trap={"c": 1}, decay=0.1)
@@ -32,6 +37,30 @@ RUNS = {
         execution=how,
     ),
 }
+
+
+def scripted(action, members=None, extras=(), ensemble=None, name="J", **how):
+    """A run whose batches call action(monitor), and give ones for `norm` and for the optional `extras`."""
+
+    class Scripted(Job):
+        task, span = "scripted", (0.0, 1.0)
+
+        def settings(self):
+            return {}
+
+        def fill(self, equation, out, monitor):
+            action(monitor)
+            for array in out.values():
+                array[...] = 1
+
+    model = model_of(dm.Network({(0, 1): name}, energy="e"))
+    params = {name: np.arange(members) if members else 1, "e": dm.Normal(0, 1) if ensemble else 0}
+    sweep = Sweep(model, params, ensemble)
+    layout = Layout(model, sweep, {})
+    layout.add("norm")
+    for extra in extras:
+        layout.add(extra, optional=True)
+    return execute(Scripted(model, sweep, layout, 1e-8), dm.Execution(**how))
 
 
 def assert_same(result, expected):

@@ -3,15 +3,17 @@
 import os
 import signal
 import socket
+import subprocess
 import sys
 import threading
 import time
+import warnings
 from functools import partial
 
 import numpy as np
 import pytest
 from distributed import LocalCluster
-from execution.runs import RUNS, assert_same
+from execution.runs import RUNS, assert_same, scripted
 
 import dimerode as dm
 from dimerode.execution.cluster import Cluster, connect
@@ -100,23 +102,79 @@ def test_short_batches_share_tasks_and_still_come_in_order(client, monkeypatch):
         run(params={"J": many}, execution=dm.Execution(client=client))
 
 
-def test_ctrl_c_stops_the_kernels_on_the_workers_and_leaves_nothing_there(client, cluster):
-    def busy():
-        return sum(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
+def busy(client):
+    return sum(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
 
+
+def wait_until_clear(client, cluster):
+    def plugins():
+        on_workers = client.run(lambda dask_worker: [*dask_worker.plugins])
+        return str([*cluster.scheduler.plugins, *cluster.scheduler.worker_plugins, *on_workers.values()])
+
+    wait_for(lambda: not busy(client) and not cluster.scheduler.tasks and "dimerode" not in plugins())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # that the run is long
+def test_ctrl_c_stops_the_kernels_on_the_workers_and_leaves_nothing_there(client, cluster):
     def interrupt():
-        wait_for(lambda: busy() == 2)
+        wait_for(lambda: busy(client) == 2)
         time.sleep(0.2)
         signal.raise_signal(signal.SIGINT)
 
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         dm.simulate(
-            dm.Network({(0, 1): "J"}), 0, 1e12, params={"J": J}, form="dimer", execution=dm.Execution(client=client)
+            dm.Network({(0, 1): "J"}), 0, 1e9, params={"J": J}, form="dimer", execution=dm.Execution(client=client)
         )
-    wait_for(lambda: not busy() and not cluster.scheduler.tasks)
-    plugins = [*cluster.scheduler.worker_plugins, *client.run(lambda dask_worker: [*dask_worker.plugins]).values()]
-    assert "dimerode" not in str(plugins)
+    wait_until_clear(client, cluster)
+
+
+ENDLESS_CLIENT = """
+import sys, dimerode as dm
+from dimerode.execution.cluster import connect
+
+with connect(sys.argv[1]) as client:
+    how = dm.Execution(client=client)
+    dm.simulate(dm.Network({(0, 1): "J"}), 0, 1e9, params={"J": range(1, 31)}, form="dimer", execution=how)
+"""
+
+
+@pytest.mark.parametrize("ending", ["SIGTERM", "SIGKILL"])
+def test_the_workers_stop_when_their_client_is_killed(ending, client, cluster):
+    with subprocess.Popen([sys.executable, "-c", ENDLESS_CLIENT, cluster.scheduler_address]) as process:
+        try:
+            wait_for(lambda: busy(client) == 2)
+        finally:
+            process.send_signal(getattr(signal, ending))
+    wait_until_clear(client, cluster)
+    assert_same(sweep("J", client=client), sweep("J"))
+
+
+def test_the_workers_stop_when_their_client_is_closed_under_a_run(client, cluster):
+    def endless(monitor):
+        while True:
+            monitor.poll()
+            time.sleep(0.01)
+
+    with connect(cluster.scheduler_address) as other:
+        closer = threading.Thread(target=lambda: (wait_for(lambda: busy(client) == 2), other.close()))
+        closer.start()
+        with pytest.raises(dm.SolverError, match="lost"):
+            scripted(endless, members=30, client=other)
+        closer.join()
+    wait_until_clear(client, cluster)
+
+
+def test_an_alert_on_a_worker_reaches_the_caller_while_the_run_goes_on(client, cluster):
+    def endless(monitor):
+        monitor.alert("this will take a year")
+        while True:
+            monitor.poll()
+            time.sleep(0.01)
+
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="a year"):
+        scripted(endless, members=30, client=client)
+    wait_until_clear(client, cluster)
 
 
 def test_a_callable_that_cannot_travel_is_refused(client):

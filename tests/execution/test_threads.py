@@ -1,17 +1,18 @@
 """The default way to run: threads."""
 
-import signal
 import subprocess
 import sys
 import threading
+import warnings
 
 import numpy as np
 import pytest
-from execution.runs import RUNS, assert_same
+from execution.runs import RUNS, assert_same, scripted
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dimerode as dm
+from dimerode.execution import load
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -21,7 +22,8 @@ def test_results_are_bit_identical_for_any_number_of_threads(name):
         assert_same(RUNS[name](dm.Execution(workers=workers)), alone)
 
 
-def test_one_large_run_is_bit_identical_however_many_threads_share_it():
+def test_one_large_run_is_bit_identical_however_many_threads_share_it(monkeypatch):
+    monkeypatch.setattr("dimerode.execution.threads.idle_cores", lambda: 3)
     chain = dm.Network(sparse.diags_array([1.0, 1.0], offsets=[1, -1], shape=(20_000, 20_000)))
     initial = np.random.default_rng(0).normal(size=20_000)
     alone, *shared = (dm.simulate(chain, initial, 2.0, execution=dm.Execution(workers=n)) for n in (1, 2, 3))
@@ -37,23 +39,11 @@ def test_the_progress_bar_reaches_the_end_and_is_silent_unless_wanted_or_watched
         return captured.err
 
     assert "100%" in shown(True)
-    monkeypatch.setattr("dimerode.execution.execute.QUIET", 0)
+    monkeypatch.setattr("dimerode.execution.progress.QUIET", 0)
     assert shown(None) == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert "100%" in shown(None)
     assert shown(False) == ""
-
-
-def test_ctrl_c_stops_a_kernel_that_would_run_for_days_and_leaves_no_thread():
-    dimer = dm.Network({(0, 1): 1})
-    dm.simulate(dimer, 0, 1.0, form="dimer")  # compiles
-    before = set(threading.enumerate())
-    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
-    with pytest.raises(KeyboardInterrupt):
-        dm.simulate(dimer, 0, 1e12, form="dimer")
-    for thread in set(threading.enumerate()) - before:
-        thread.join(20)
-        assert not thread.is_alive()
 
 
 def test_a_callable_that_raises_is_traced_to_its_member_and_sample():
@@ -91,3 +81,62 @@ def test_a_run_leaves_blas_with_the_threads_that_it_had():
         for _ in range(5):
             dm.floquet(network, "2*pi", params={"A": np.linspace(0, 9, 91)}, execution=dm.Execution(workers=2))
         assert threadpool_info() == before
+
+
+@pytest.mark.parametrize("members", [None, 1, 100])
+def test_an_alert_comes_once_at_the_callers_line_before_the_run_goes_on(members):
+    def action(monitor):
+        monitor.alert("this will take a year")
+        assert heard
+
+    heard = []
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = lambda message, _, file, *rest: heard.append((str(message), file, threading.get_ident()))
+        scripted(action, members, workers=2)
+    assert heard == [("this will take a year", scripted.__code__.co_filename, threading.get_ident())]
+
+
+@pytest.mark.parametrize("members", [None, 100])
+def test_where_warnings_are_errors_an_alert_stops_the_run_before_its_work(members):
+    done = []
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="a year"):
+        scripted(lambda monitor: (monitor.alert("this will take a year"), done.append(1)), members)
+    assert not done
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """Eight cores. The function sets how many threads of other programs, and of this one's BLAS, are running."""
+    monkeypatch.setattr(load, "PROC", tmp_path)
+    monkeypatch.setattr(load, "usable_cores", lambda: 8)
+    monkeypatch.setattr(load.os, "cpu_count", lambda: 8)
+
+    def run(others, blas=0):
+        (tmp_path / "loadavg").write_text(f"0.10 0.20 0.30 {1 + others + blas}/200 999\n")
+        for k, state in enumerate("S" + "R" * blas):
+            folder = tmp_path / "self" / "task" / str(10**8 + k)
+            folder.mkdir(parents=True)
+            (folder / "stat").write_text(f"{folder.name} (a) R b) {state} 1 2 3\n")
+
+    return run
+
+
+def team(members=1, workers=8):
+    sizes = []
+    scripted(lambda monitor: sizes.append(monitor.threads), members, workers=workers)
+    return max(sizes)
+
+
+@pytest.mark.parametrize(
+    ("others", "blas", "members", "workers", "size"),
+    [(0, 0, 1, 8, 8), (3, 0, 1, 8, 5), (20, 0, 1, 8, 1), (1, 7, 1, 8, 7), (2, 0, 16, 8, 3), (0, 0, 1, 64, 8)],
+)
+def test_a_team_takes_only_idle_cores(others, blas, members, workers, size, machine):
+    machine(others, blas)
+    assert team(members, workers) == size
+
+
+def test_a_system_that_cannot_tell_its_load_at_once_is_sampled(machine, monkeypatch):
+    monkeypatch.setattr("psutil.cpu_percent", lambda *_, **__: [100, 100, 55, 40, 5, 0, 0, 0])
+    load._sampled_load.cache_clear()
+    assert team() == 5
