@@ -5,7 +5,7 @@ import threading
 import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ import numba
 from llvmlite import binding
 from numba import extending
 from numba.core import event
+
+from dimerode.interrupts import off_main_thread
 
 # Kernels allocate nothing, so they run without reference counts, whose atomics would stall threads that share an
 # array. Of the fast-math flags only fused multiply-add is on: the rest would remove the tests for NaN.
@@ -48,11 +50,14 @@ class Kernel:
 
     def __call__(self, *args: Any, variant: str = "") -> Any:
         """Run the kernel. Calls with the same `variant` must have the same argument types."""
-        if variant not in self.variants:
-            with self.lock:
-                if variant not in self.variants:
-                    self.variants[variant] = self._compile(tuple(map(numba.typeof, args)))
+        if variant not in self.variants:  # Ctrl-C inside the compiler would be lost, or leave its lock held
+            off_main_thread(partial(self._prepare, variant, args))
         return self.variants[variant](*args)
+
+    def _prepare(self, variant: str, args: tuple[object, ...]) -> None:
+        with self.lock:
+            if variant not in self.variants:
+                self.variants[variant] = self._compile(tuple(map(numba.typeof, args)))
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:
         function = types.FunctionType(self.function.__code__, self.function.__globals__)
