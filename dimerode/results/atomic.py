@@ -1,14 +1,18 @@
 """Writing a file so that it is either the old one or the whole new one."""
 
 import errno
+import filecmp
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dimerode.model.errors import ModelError
+
+PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0)  # seconds between tries to rename a file that is in use
 
 
 def as_path(path: object) -> Path:
@@ -42,6 +46,29 @@ def require_writable(path: Path) -> None:
     _scratch_for(path)[1].unlink()
 
 
+def patiently(rename: Callable[[], object]) -> None:
+    """Windows renames nothing that another program has open, such as a second run or a virus scanner."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            rename()
+            return
+        time.sleep(pause)
+    rename()
+
+
+def _replace(target: Path, scratch: Path) -> None:
+    try:
+        patiently(lambda: scratch.replace(target))
+    except PermissionError as error:
+        with suppress(OSError):
+            if filecmp.cmp(scratch, target, shallow=False):  # another run has written the same
+                return
+        raise ModelError(
+            f"cannot replace {target}: it is open in a program, or protected",
+            "close it, and any lazy result that was loaded from it, or choose another name",
+        ) from error
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch file, which takes the place of `path` only if the block ends well."""
@@ -52,7 +79,7 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         with suppress(OSError):
             shutil.copymode(target, scratch)
-        scratch.replace(target)
+        _replace(target, scratch)
     except OSError as error:
         if error.errno is None:
             raise

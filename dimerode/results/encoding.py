@@ -6,7 +6,8 @@ its attribute `dimerode_encoding`, as JSON. So a file stays readable after other
 
 import json
 import re
-from collections.abc import Hashable, Iterable, Mapping
+import unicodedata
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,40 @@ NOTE = "dimerode_encoding"
 _NAME = re.compile(r"[^\W_]\w{0,60}")
 # Readers act on these attributes, and would change the numbers.
 _RESERVED = {NOTE, "coordinates", "scale_factor", "add_offset", "missing_value", "dtype", "bounds", "CLASS", "NAME"}
+# Windows lets no folder have the name of a device.
+_DEVICES = {"con", "prn", "aux", "nul", *(f"{port}{number}" for port in ("com", "lpt") for number in range(10))}
 
 
-def encode(dataset: xr.Dataset) -> xr.Dataset:
-    """The dataset with only real numbers, plain text and plain names. Lazy arrays stay lazy."""
-    names = _stored_names([*dataset.dims, *dataset.variables])
-    taken = set(names.values())
+def folder_key(name: str) -> str:
+    """What is left of a name on a disk that ignores case, and how a letter is composed, as those of macOS do."""
+    return unicodedata.normalize("NFKD", name).upper().casefold()
+
+
+class _Names:
+    """Hands out names that differ in their `key`, from each other and from the `reserved` keys."""
+
+    def __init__(self, key: Callable[[str], str] = str, reserved: Iterable[str] = ()) -> None:
+        self.key = key
+        self.taken = set(reserved)
+
+    def is_free(self, name: str) -> bool:
+        return self.key(name) not in self.taken
+
+    def take(self, name: str) -> str:
+        """The first free one of name, name_, name__ and so on."""
+        while not self.is_free(name):
+            name += "_"
+        self.taken.add(self.key(name))
+        return name
+
+
+def encode(dataset: xr.Dataset, *, as_folders: bool = False) -> xr.Dataset:
+    """The dataset with only real numbers, plain text and plain names. Lazy arrays stay lazy.
+
+    With `as_folders`, each name can be that of a folder of its own, on any disk.
+    """
+    supply = _Names(folder_key, _DEVICES) if as_folders else _Names()
+    names = _stored_names([*dataset.dims, *dataset.variables], supply)
     data: dict[str, xr.Variable] = {}
     coords: dict[str, xr.Variable] = {}
     for name, variable in dataset.variables.items():
@@ -34,7 +63,7 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
         array = variable.data if variable.chunks else variable.values
         if array.dtype.kind == "c":
             parts = {
-                _free(f"{stored}_{part}", taken): (getattr(array, part), {**note, "name": name, "part": part})
+                supply.take(f"{stored}_{part}"): (getattr(array, part), {**note, "name": name, "part": part})
                 for part in ("real", "imag")
             }
         else:
@@ -87,22 +116,22 @@ def _is_text(value: Any) -> bool:
     return isinstance(value, str) and not re.search("[\0\ud800-\udfff]", value)
 
 
-def _stored_names(names: Iterable[Hashable]) -> dict[Hashable, str]:
-    stored: dict[Hashable, str] = {name: name for name in names if isinstance(name, str) and _NAME.fullmatch(name)}
-    taken = set(stored.values())
-    for name in names:
+def _stored_names(given: Iterable[Hashable], supply: _Names) -> dict[Hashable, str]:
+    """Plain names are kept if they can be. Those in lower case go first, as the result's own are among them."""
+    names = []
+    for name in dict.fromkeys(given):
         if not isinstance(name, str):
-            raise ModelError(f"the dataset has a variable or dimension named {name!r}; rename it with text")
+            raise ModelError(f"the dataset has a variable or dimension named {name!r}", "rename it with text")
+        names.append(name)
+    stored: dict[Hashable, str] = {}
+    for name in sorted(names, key=lambda name: not name.islower()):
+        if _NAME.fullmatch(name) and supply.is_free(name):
+            stored[name] = supply.take(name)
+    for name in names:
         if name not in stored:
-            stored[name] = _free(re.sub(r"\W", "_", name).strip("_")[:50] or "variable", taken)
+            plain = re.sub(r"\W", "_", name).strip("_")[:50]
+            stored[name] = supply.take(plain or "variable")
     return stored
-
-
-def _free(name: str, taken: set[str]) -> str:
-    while name in taken:
-        name += "_"
-    taken.add(name)
-    return name
 
 
 def _split_attrs(attrs: Mapping[Any, Any], owner: str) -> tuple[dict[str, Any], dict[str, Any]]:

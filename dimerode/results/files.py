@@ -18,7 +18,7 @@ from dimerode.results.netcdf import write_netcdf
 from dimerode.results.store import is_store, load_store
 from dimerode.results.table import write_table
 
-LAZY_SHARE = 0.25  # of the machine's memory; joining real and imaginary parts needs room for two copies
+LAZY_SHARE = 0.25  # of the memory; joining real and imaginary parts needs room for two copies
 # netCDF under one of these names would only fail later, in the program that the name belongs to.
 _OTHER_FORMATS = re.compile(r"\.(np[yz]|mat|pkl|txt|tsv|json|xlsx?|zarr|png|pdf|svg|gif|toml|py)", re.IGNORECASE)
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -60,7 +60,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     if not is_netcdf(path):
         raise ModelError(f"{path} is not a saved result; give the netCDF file that dm.save or 'dimerode run' wrote")
     try:
-        with xr.open_dataset(path, engine="h5netcdf", phony_dims="access", **_AS_STORED) as stored:
+        # xarray would take a relative path such as "run::2.nc" for a URL.
+        with xr.open_dataset(path.absolute(), engine="h5netcdf", phony_dims="access", **_AS_STORED) as stored:
             _require_format(stored.attrs.get("dimerode_format"), path)
             if stored.nbytes > LAZY_SHARE * memory():
                 if find_spec("dask"):

@@ -10,9 +10,10 @@ import os
 import re
 import secrets
 import shutil
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
@@ -20,11 +21,12 @@ from zipfile import BadZipFile
 import numpy as np
 import xarray as xr
 
+from dimerode.interrupts import Interrupts
 from dimerode.model.errors import ModelError
 from dimerode.model.extras import require_extra
-from dimerode.results.atomic import replacing
+from dimerode.results.atomic import patiently, replacing
 from dimerode.results.dataset import FORMAT
-from dimerode.results.encoding import NOTE, decode, encode
+from dimerode.results.encoding import NOTE, decode, encode, folder_key
 
 OWN = ".dimerode"
 UNFINISHED = "dimerode_unfinished"
@@ -74,7 +76,7 @@ def claim(path: Path, run: Mapping[str, Any], fingerprint: Mapping[str, np.ndarr
         _write_json(scratch / "run.json", {"dimerode_format": FORMAT, "id": secrets.token_hex(8), **run})
         _write_arrays(scratch / "fingerprint.npz", fingerprint)
         try:
-            scratch.rename(path / OWN)
+            patiently(partial(scratch.rename, path / OWN))
         except OSError:
             if not is_store(path):
                 raise
@@ -152,7 +154,8 @@ class Store:
         from zarr.storage import MemoryStore  # slow to import
 
         notice = "This run has not finished. NaN stands for every member that it has yet to compute."
-        stored, files = encode(dataset.assign_attrs({UNFINISHED: notice})), dict[str, Any]()
+        stored = encode(dataset.assign_attrs({UNFINISHED: notice}), as_folders=True)
+        files: dict[str, Any] = {}
         encoding = {
             key: {
                 "chunks": (*self.chunk, *(max(n, 1) for n in array.shape[len(self.chunk) :])),
@@ -173,12 +176,25 @@ class Store:
         arrays = []
         with self.reading():
             metadata = json.loads((self.path / ".zmetadata").read_bytes())["metadata"]
-            for folder in (key.removesuffix("/.zarray") for key in metadata if re.fullmatch(r"\w+/\.zarray", key)):
+            folders = [key.removesuffix("/.zarray") for key in metadata if re.fullmatch(r"\w+/\.zarray", key)]
+            self._require_apart(folders)
+            for folder in folders:
                 array, note = metadata[f"{folder}/.zarray"], json.loads(metadata[f"{folder}/.zattrs"].get(NOTE, "{}"))
                 if (name := note.get("name", folder)) in self.run["variables"] and all(array["shape"]):
                     own_dims, size = len(array["shape"]) - len(self.chunk), 8 * math.prod(array["chunks"])
                     arrays.append(_Array(folder, name, note.get("part", "real"), own_dims, size))
         return arrays
+
+    def _require_apart(self, folders: list[str]) -> None:
+        """Version 0.1 gave `Omega` and `omega` a folder each, which on some disks is one and the same."""
+        present = Counter(map(folder_key, os.listdir(self.path)))
+        for key, count in Counter(map(folder_key, folders)).items():
+            if count > 1 and present[key] < count:
+                names = " and ".join(repr(folder) for folder in folders if folder_key(folder) == key)
+                raise ModelError(
+                    f"in the store {self.path}, {names} have overwritten each other on a disk that ignores case",
+                    "run again into a new store",
+                )
 
     def _chunks(self, block: int) -> Iterator[tuple[_Array, Path]]:
         corner = [*map(str, np.unravel_index(block, self.grid))] if self.grid else []
@@ -227,7 +243,8 @@ class Store:
         return None
 
     def drop_sums(self, batches: range) -> None:
-        self._sums(batches).unlink(missing_ok=True)
+        with suppress(PermissionError):  # on Windows, another run is reading it, and will drop it in its turn
+            self._sums(batches).unlink(missing_ok=True)
 
     def finish(self, attrs: Mapping[str, Any]) -> None:
         """Add the attributes that only the whole run could tell, and declare it finished, unless it is already."""
@@ -241,11 +258,18 @@ class Store:
 
     def dataset(self) -> xr.Dataset:
         """What is stored, with lazy variables."""
-        import dask  # slow to import
+        with Interrupts():  # Zarr waits for its own thread in a way that is not safe to interrupt
+            return self._open_lazily()
 
+    def _open_lazily(self) -> xr.Dataset:
+        import dask  # slow to import
+        from zarr.storage import LocalStore
+
+        folder = LocalStore(self.path, read_only=True)  # Zarr reads a bare path as a URL, and cuts it at # ? or ;
+        vars(folder)["run"] = self.run["id"]  # so that Dask tells this store from an earlier one at the same path
         with self.reading(), dask.config.set({"array.chunk-size": READ_BYTES}):
             plain: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-            dataset = decode(xr.open_zarr(self.path, chunks="auto", consolidated=True, zarr_format=2, **plain))
+            dataset = decode(xr.open_zarr(folder, chunks="auto", consolidated=True, zarr_format=2, **plain))
             variables = {name: dataset.variables[name] for name in self.run["variables"]}
             return xr.Dataset(variables, dataset.coords.to_dataset().compute(scheduler="sync").coords, dataset.attrs)
 

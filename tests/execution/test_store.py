@@ -14,10 +14,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
-from execution.runs import DISORDERED, RUNS, assert_same
+from execution.runs import DISORDERED, RUNS, assert_same, scripted
 
 import dimerode as dm
 from dimerode.execution import batches, resume
+from dimerode.results import encoding
 
 J = np.linspace(0.1, 1, 30)  # four batches
 
@@ -241,3 +242,65 @@ def test_a_missing_extra_names_its_command(store, monkeypatch):
     with pytest.raises(dm.ModelError, match='pip install "zarr'):
         sweep(store)
     assert not store.exists()
+
+
+@pytest.mark.parametrize("name", ["run#2", "run?2", "run;2", "ru%6E", "run::2", "run|2", "ru[n]", "run#2/inner"])
+def test_a_stores_path_is_no_url_and_no_pattern(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sweep("run")
+    expected = sweep(None, "2*J")
+    assert_same(sweep(name, "2*J"), expected)
+    assert_same(dm.load(name), expected)
+
+
+def test_a_new_store_is_not_taken_for_an_earlier_one_at_its_path(store):
+    earlier = sweep(store).persist(scheduler="sync")
+    shutil.rmtree(store)
+    change = sweep(store, "2*J").population - earlier.population
+    assert np.array_equal(change.compute(scheduler="sync"), sweep(None, "2*J").population - sweep().population)
+
+
+def two_parameters(first, second, store=None):
+    network, how = dm.Network({(0, 1): f"{first} + 2*{second}"}), dm.Execution(store=store)
+    return dm.simulate(network, 0, 1, params={first: [1, 2], second: [3, 4]}, observe={"x": [0, 1]}, execution=how)
+
+
+@pytest.mark.parametrize(
+    "names", [("Omega", "omega"), ("Ω", "ω"), ("Time", "X"), ("Amplitude_real", "Norm"), ("aux", "COM1")]
+)
+def test_every_variable_of_a_store_has_its_own_folder_on_any_disk(names, store):
+    expected = two_parameters(*names)
+    assert_same(two_parameters(*names, store), expected)
+    assert_same(dm.load(store), expected)
+    folders = [name.casefold() for name in os.listdir(store)]
+    assert len(set(folders)) == len(folders)
+    assert not {"aux", "com1"} & set(folders)
+    assert {"time", "site", "norm", "x"} <= set(xr.open_zarr(store).variables)
+
+
+def test_an_earlier_store_whose_names_differ_by_case_opens_unless_its_folders_have_merged(store, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(encoding, "folder_key", str)
+        expected = two_parameters("Omega", "omega", store).compute()
+    if {"Omega", "omega"} <= set(os.listdir(store)):
+        assert_same(two_parameters("Omega", "omega", store), expected)
+        shutil.rmtree(store / "omega")
+    with pytest.raises(dm.ModelError, match="overwritten each other"):
+        dm.load(store)
+
+
+@pytest.mark.parametrize("ensemble", [None, dm.Ensemble(3, 1, average=True), dm.Ensemble(999, 1, average=True)])
+@pytest.mark.parametrize("earlier", [(), ("ipr",)])
+def test_a_store_resumes_without_the_optional_variables_that_it_lacks(earlier, ensemble, store):
+    def run(extras, store):
+        return scripted(lambda _: None, 30, extras, ensemble, store=store)
+
+    run(earlier, store)
+    (store / ".dimerode/finished/1").unlink()
+    assert_same(run(("ipr", "remaining"), store), run(earlier, None))
+    assert_same(dm.load(store), run(earlier, None))
+
+
+def test_an_optional_variable_gives_way_to_a_swept_parameter_of_its_name():
+    result = scripted(lambda _: None, 3, extras=("ipr", "remaining"), name="remaining")
+    assert list(result.data_vars) == ["norm", "ipr"]

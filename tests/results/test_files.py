@@ -198,3 +198,41 @@ def test_a_name_of_another_format_is_refused_and_its_file_kept(tmp_path, name):
     with pytest.raises(dm.ModelError, match=r"end the name in \.nc"):
         dm.save(result(), tmp_path / name)
     assert (tmp_path / name).read_text() == "mine"
+
+
+@pytest.fixture
+def in_use(monkeypatch):
+    """Windows, where a file that another program has open cannot be replaced. The list holds the tries that fail."""
+    refusals, replace = [], os.replace
+
+    def refuse_or_replace(source, target):
+        if os.path.exists(target) and refusals and refusals.pop():
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", refuse_or_replace)
+    monkeypatch.setattr("dimerode.results.atomic.PAUSES", (0, 0, 0))
+    return refusals
+
+
+def test_a_file_that_is_open_elsewhere_is_waited_for_and_then_named(in_use, tmp_path):
+    first, second = (xr.Dataset({"x": ("k", [value])}) for value in (1.0, 2.0))
+    path = tmp_path / "run.csv"
+    dm.save(first, path)
+    earlier = path.read_bytes()
+    in_use[:] = [True] * 99
+    dm.save(first, path)  # it holds the same already, as when two runs fill one store
+    with pytest.raises(dm.ModelError, match=r"run\.csv: it is open in a program"):
+        dm.save(second, path)
+    assert (path.read_bytes(), os.listdir(tmp_path)) == (earlier, ["run.csv"])
+    in_use[:] = [True] * 2
+    dm.save(second, path)
+    assert path.read_bytes() != earlier
+
+
+@pytest.mark.parametrize("name", ["run#2.nc", "run?2.nc", "run;2.nc", "ru%6E.nc", "run::2.nc"])
+def test_a_files_path_is_no_url(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dm.save(xr.Dataset({"x": 1.0}), "run")
+    dm.save(xr.Dataset({"x": 2.0}), name)
+    assert dm.load(name).x == 2
