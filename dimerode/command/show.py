@@ -26,6 +26,9 @@ from dimerode.results.store import is_store
 from dimerode.study.plan import Study
 from dimerode.study.source import Source
 
+_MOST_LISTED = 8
+_OPTIONS = {r'layout="([\w-]+)"': r"--layout \1", "hermitian=False": "--non-hermitian", "read_trajectory": "--timestep"}
+
 
 def main(args: Namespace) -> None:
     path, outputs = as_path(args.file), read_outputs(args.output)
@@ -37,8 +40,16 @@ def main(args: Namespace) -> None:
         plan = Study(Source.from_file(path))
         say([*heading(plan), *_describe(plan.network)])
     else:
-        network, layout, description = _read(args)
-        say([f"{path}: a network", *fields([("read as", description), ("layout", layout)]), *_describe(network)])
+        reading = _read(args)
+        how = [("read as", reading.description), ("layout", reading.layout), *_skipped(reading)]
+        say([f"{path}: a network", *fields(how), *_describe(reading.network)])
+
+
+def _skipped(reading: Reading) -> list[tuple[str, str]]:
+    """A field for each thing that the reading left out."""
+    more = len(reading.skipped) - _MOST_LISTED
+    items = [*reading.skipped[:_MOST_LISTED], f"{more:,} more" if more > 0 else ""]
+    return [("skipped", item) for item in items]
 
 
 def _read(args: Namespace) -> Reading:
@@ -49,9 +60,10 @@ def _read(args: Namespace) -> Reading:
             return parse_network(data, args.file, args.layout, hermitian=hermitian)
         return parse_trajectory(data, args.file, args.timestep, args.layout, hermitian=hermitian)
     except ModelError as error:
-        message = re.sub(r'layout="([\w-]+)"', r"--layout \1", str(error))
-        message = message.replace("hermitian=False", "--non-hermitian").replace("read_trajectory", "--timestep")
-        raise ModelError(message) from None
+        remedy = error.remedy.python
+        for keyword, option in _OPTIONS.items():
+            remedy = re.sub(keyword, option, remedy)
+        raise ModelError(error.cause, remedy) from None
 
 
 def _show_result(path: Path, outputs: list[Path]) -> None:
@@ -68,7 +80,8 @@ def _show_result(path: Path, outputs: list[Path]) -> None:
         ]
         for output in outputs:
             write(result, output)
-        say([f"{path}: a result" + f" of {attrs.get('task')}" * ("task" in attrs), *fields(provenance)])
+        task = f" of {attrs['task']}" if "task" in attrs else ""
+        say([f"{path}: a result{task}", *fields(provenance)])
         say([*summarise(result), *saved(outputs)])
 
 
@@ -77,18 +90,24 @@ def _describe(network: Network) -> list[str]:
     labels, pairs = model.places.labels.values, model.places.pairs
     degree = np.bincount(pairs.ravel(), minlength=model.size)
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(model.size, model.size))
-    dimers = listing(dimer_names(labels, pairs[:8]), len(pairs), 8)
+    dimers = listing(dimer_names(labels, pairs[:_MOST_LISTED]), len(pairs), _MOST_LISTED)
     components = counted(connected_components(links, directed=False)[0], "component")
     lines = [
         ("sites", f"{model.size:,}: {listing(labels)}"),
         ("dimers", f"{len(pairs):,}: {dimers}" if dimers else "0"),
-        ("junctions", f"{_range(degree)} port{'s' * int(degree.max() != 1)}; {components}"),
+        ("junctions", f"{_range(degree)} {'port' if degree.max() == 1 else 'ports'}; {components}"),
         ("parameters", ", ".join(sorted(model.names))),
     ]
     if not (model.names or model.timed):
-        matrix, unit = network.matrix().tocoo(), f" {model.energy_unit}" * (model.energy_unit is not None)
+        unit = "" if model.energy_unit is None else f" {model.energy_unit}"
+        matrix = network.matrix().tocoo()
         couplings = matrix.data[matrix.row != matrix.col]
-        lines.append(("energies", _range(matrix.diagonal()) + unit))
+        energies = network.replace(hermitian=False).matrix().diagonal()  # a Hermitian H leaves the decay out
+        lines.append(("energies", _range(energies.real) + unit))
+        for name, rates in (("decay", -2 * energies.imag), ("gain", 2 * energies.imag)):
+            if sites := [labels[k] for k in np.flatnonzero(rates > 0)[: _MOST_LISTED + 1]]:
+                where = f"{counted(int((rates > 0).sum()), 'site')}: {listing(sites, most=_MOST_LISTED)}"
+                lines.append((name, f"{_range(rates[rates > 0])}{unit}, from the complex energy of {where}"))
         lines.append(("couplings", _range(couplings) + unit if couplings.size else ""))
     return fields(lines)
 

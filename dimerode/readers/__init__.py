@@ -15,8 +15,9 @@ def read_network(path: str | PathLike[str], *, layout: str | None = None, **netw
     """The network in a file, whose layout is found from its content.
 
     Args:
-        path: A text table (a matrix, a triangle, or lines of `i j` or `i j value`), or a Matrix Market, `.npy`,
-            `.npz`, GraphML or GML file. Its extension does not matter.
+        path: A text table (a matrix, a triangle, or lines of `i j` or `i j value`), a matrix in the notation
+            of Python, MATLAB, Mathematica, R or LaTeX, or a Matrix Market, `.npy`, `.npz`, `.mat`, GraphML, GML or
+            Pajek file. It may be compressed, and its extension does not matter.
         layout: "matrix", "upper", "lower", "labelled" or "edges", for a table that can be read in two ways.
         **network_keywords: Those of `dm.Network`. `sites` names the rows of a matrix.
     """
@@ -29,8 +30,8 @@ def read_trajectory(
     """The network whose H(t) is frame k of a file for k × timestep ≤ t < (k + 1) × timestep.
 
     Args:
-        path: A text table with a frame on each line: a triangle or a full matrix, row by row, with or without
-            a frame index before it.
+        path: A `.npy`, `.npz` or `.mat` stack of matrices; or a text table with a frame on each line: a triangle or
+            a full matrix, row by row, with or without a frame index before it.
         timestep: How long each frame is held, in the network's `time_unit`.
         layout: "upper", "lower" or "matrix", or one of them after "indexed-", for a file that can be read in two ways.
         **network_keywords: Those of `dm.Network`. `sites` names the rows.

@@ -50,6 +50,11 @@ def _unusual_number(cell: str) -> complex | None:
     return complex(cell) if _COMPLEX.fullmatch(cell) else None
 
 
+def spell(value: complex) -> str:
+    """A number as a cell."""
+    return str(value if value.imag else value.real)
+
+
 def to_label(cell: str, value: complex | None) -> int | str:
     """The site that a cell names: an integer, also as 3.000e+00, or else the cell's text."""
     if value is None:

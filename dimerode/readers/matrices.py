@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterator
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +9,7 @@ from scipy import sparse
 from dimerode.model.errors import ModelError
 from dimerode.model.numbers import numeric
 from dimerode.readers.cells import to_label
-from dimerode.readers.choice import Candidate, Evidence
+from dimerode.readers.choice import Candidate, Evidence, Wanted, with_layout
 from dimerode.readers.symmetry import (
     Entry,
     energies_stand_out,
@@ -21,22 +19,8 @@ from dimerode.readers.symmetry import (
     positions,
     side,
 )
-from dimerode.readers.table import Row, Table
-
-# With spaces for separators, only its words tell a title of N words from a header of N labels.
-_TITLE = re.compile(
-    r"\b(hamiltonian|matrix|couplings?|energies|network|model|table|data|dimer|trimer|chain|ring|triangle|"
-    r"sites|units?|of|the|for|with|from|my)\b|[:=]|\bcm\b",
-    re.IGNORECASE,
-)
-
-
-class Wanted(NamedTuple):
-    """What the user has said about a file."""
-
-    name: str
-    layout: str | None
-    hermitian: bool
+from dimerode.readers.table import Row, Table, are_titles
+from dimerode.readers.titles import TITLE_WORDS
 
 
 def square(matrix: sparse.csr_array, wanted: Wanted, entry: Callable[[int, int], Entry]) -> Candidate:
@@ -49,7 +33,7 @@ def square(matrix: sparse.csr_array, wanted: Wanted, entry: Callable[[int, int],
     if not wanted.hermitian:
         return Candidate("matrix", f"a {size} matrix", Evidence.OPEN if verdict.fault else Evidence.SOUND, matrix)
     evidence = Evidence.WEAK if verdict.fault else Evidence.SOUND
-    return Candidate("matrix", f"a {size} matrix", evidence, averaged, None, *verdict)
+    return Candidate("matrix", f"a {size} matrix", evidence, averaged, fault=verdict.fault, warning=verdict.warning)
 
 
 def triangle(matrix: sparse.csr_array, half: str) -> Candidate:
@@ -73,7 +57,7 @@ def matrix_candidates(table: Table, wanted: Wanted) -> Iterator[Candidate]:
             yield from _by_rows(rows[:-size], rows[-size:], labelled, wanted)
         elif 1 < count < size:
             yield from _with_extra_columns(rows[:start], rows[start:], labelled, wanted)
-        if not labelled and all(row.is_prose for row in rows[:start]):
+        if not labelled:
             yield from _flattened(rows[:start], rows[start:], wanted)
 
 
@@ -98,14 +82,15 @@ def require_diagonal(table: Table) -> None:
     if marks:
         raise ModelError(
             f"{table.at(marks[0])}: this shows one more site than the triangle has rows, so the triangle lacks its "
-            "diagonal or a row. Add the diagonal, of zeros if need be; or put # before a line of text"
+            "diagonal or a row",
+            "Add the diagonal, of zeros if need be; or put # before a line of text",
         )
 
 
 def _shows_one_more(row: Row, body: list[Row]) -> bool:
     cells, labels = [cell for cell in row.cells if cell], [line.cells[0] for line in body if line.words]
-    if row.numbers or _TITLE.search(" ".join(cells)):
-        return row.values == [len(body) + 1]
+    if row.numbers or TITLE_WORDS.search(" ".join(cells)):
+        return row.sizes == [len(body) + 1]
     if not labels:
         return len(set(cells)) == len(cells) == len(body) + 1
     if len(cells) == 1:  # the label of an empty row
@@ -139,15 +124,9 @@ def _by_rows(above: list[Row], body: list[Row], labelled: bool, wanted: Wanted) 
         return
     header = _header(above[-1], size, labels, wanted) if above else None
     titles = above[:-1] if header else above
-    if not all(_is_title(row, size, labels) for row in titles):
+    titles = [row for row in titles if row.sizes not in ([size], [size, size])]
+    if not are_titles(titles) or any(row.sizes or _lists_sites(row, size, labels) for row in titles):
         return
-    if (
-        titles
-        and not header
-        and len(body[0].cells) > len(body[-1].cells)
-        and titles[-1].is_damaged(len(body[0].cells) + 1)
-    ):
-        return  # an upper triangle without its first row is still a triangle
     order = list(range(size))
     if header and labels and not set(header).isdisjoint(labels):
         if set(header) == set(labels):
@@ -158,19 +137,23 @@ def _by_rows(above: list[Row], body: list[Row], labelled: bool, wanted: Wanted) 
     found = _grid(body, labelled, order, wanted)
     if found is None or (size == 1 and any(row.numbers for row in above) and not header):
         return
-    names = labels or header
+    found, names = found._replace(titles=titles), labels or header
     if names is None:
         yield found
         return
-    which = "row and column" if labels and header else "row" if labels else "column"
-    found = found._replace(description=f"{found.description}, with {which} labels", labels=names)
+    which = " and ".join(kind for kind, given in (("row", labels), ("column", header)) if given)
+    found = found.described(f", with {which} labels")._replace(labels=names)
     numeric_labels = labels and all(row.values[0] is not None for row in body)
     if not (numeric_labels or (header and not labels and not above[-1].words)):
         yield found
         return
     # Labels that are numbers could as well be entries, so the content has to bear them out.
     confirmed = header == labels and above[-1].numbers == size
-    if size == 2 and not labels and found.evidence != Evidence.SOUND:
+    if size == 2 and not labels and all(re.fullmatch("[0-6]", cell) for row in body for cell in row.cells):
+        # The chain 0 1, 1 2, 2 3 is by its nature a header above a symmetric matrix.
+        confirmed = found.evidence == Evidence.SOUND and _counts(names)
+        found = found._replace(evidence=Evidence.GUESS)
+    elif size == 2 and not labels and found.evidence != Evidence.SOUND:
         confirmed = False  # any three pairs that begin with 0 1 would fit
     elif _counts(names) and size > 1:
         confirmed = True
@@ -200,19 +183,24 @@ def _header(row: Row, size: int, labels: list[Hashable] | None, wanted: Wanted) 
     if corner and row.values[0] is not None and wanted.layout != "labelled":
         # The first row and column of every symmetric matrix match, as labels do.
         return header if row.values[0] == 0 and header == labels and _counts(header) and header[-1] != 1 else None
+    if labels and set(header) != set(labels):  # they may differ only in their letter case
+        folded = {str(label).casefold(): label for label in labels}
+        respelt = [folded.get(str(label).casefold(), label) for label in header]
+        header = respelt if len(set(respelt)) == size else header
     if labels and set(header) == set(labels):
         return header
     numbers = size - row.values[corner:].count(None)
-    is_title = size == 1 or (row.words and _TITLE.search(" ".join(row.cells[corner:])))
+    is_title = size == 1 or (row.words and TITLE_WORDS.search(" ".join(row.cells[corner:])))
     return None if is_title or 0 < numbers < size else header
 
 
-def _is_title(row: Row, size: int, labels: list[Hashable] | None) -> bool:
-    if row.values in ([size], [size, size]):
-        return True
+def _lists_sites(row: Row, size: int, labels: list[Hashable] | None) -> bool:
+    """Whether a line is the header of another matrix: it has the rows' labels, or is a series such as A B C D."""
     if labels and size > 1 and set(labels) <= set(row.cells):
-        return False  # the header of a larger matrix
-    return row.is_prose
+        return True
+    names = [cell for cell in row.cells if cell]
+    patterns = {"A" if len(name) == 1 and name.isalpha() else re.sub("[0-9]+", "1", name) for name in names[-3:]}
+    return len(names) > 1 and len(patterns) == 1
 
 
 def _grid(body: list[Row], labelled: bool, order: list[int], wanted: Wanted) -> Candidate | None:
@@ -250,48 +238,52 @@ def _with_extra_columns(above: list[Row], body: list[Row], labelled: bool, wante
     size, width = len(body), len(body[0].cells)
     if any(len(row.cells) != width or "" in row.cells for row in body) or (labelled and body[0].values[0] is not None):
         return
-    if not all(row.is_prose for row in above):
+    if not are_titles(above):
         return
-    cut = [Row(row.line, row.cells[: size + labelled], row.values[: size + labelled]) for row in body]
+    cut = [row.pick(range(size + labelled)) for row in body]
     for found in _by_rows([], cut, labelled, wanted):
         if found.evidence == Evidence.SOUND or wanted.layout or (width > 3 and not wanted.hermitian):
             extra = width - size - labelled
-            description = f"{found.description}, leaving out the last {extra} of the {width} columns"
-            yield found._replace(description=description, evidence=Evidence.GUESS)
+            found = found.described(f", leaving out the last {extra} of the {width} columns")
+            yield found._replace(evidence=Evidence.GUESS, titles=above)
 
 
-def _flattened(titles: list[Row], rows: list[Row], wanted: Wanted) -> Iterator[Candidate]:
+def _flattened(above: list[Row], rows: list[Row], wanted: Wanted) -> Iterator[Candidate]:
     """A matrix or a triangle on one line or in one column; or a full matrix whose rows are wrapped."""
-    if any(None in row.values for row in rows):
+    titles = [row for row in above if not row.sizes]
+    if not are_titles(titles) or any(None in row.values for row in rows):
         return
-    lengths = [len(row.cells) for row in rows]
-    if max(lengths) == len(rows) and (len(rows) == 1 or all(a == b for a, b in pairwise(lengths))):
+    if all(len(row.cells) == len(rows) for row in rows):
         return  # row by row
-    every = [value for row in rows for value in row.values]
-    for skip in (0, 1):  # a first line may give the size
-        shape = "in one column" if max(lengths) == 1 else "on one line" if len(rows) == 1 + skip else ""
-        for layout in ("matrix", "upper", "lower") if shape or wanted.layout else ("matrix",):
-            size = side(len(every) - skip, layout)
-            if size is None or size == 1 or (skip and rows[0].values != [size]):
-                continue
-            if not shape and (len(rows) - skip == size or (wanted.layout is None and len(rows) - skip < size == 2)):
-                continue
-            values = numeric(every[skip:], wanted.name)
-            matrix = sparse.csr_array((values, positions(size, layout)), shape=(size, size))
-            matrix.eliminate_zeros()
-            if layout == "matrix":
-                found = square(matrix, wanted, _flat_entries(rows[skip:], size))
-            else:
-                clear = energies_stand_out(values, size, layout)
-                evidence = Evidence.SOUND if clear else Evidence.OPEN if size == 2 else Evidence.WEAK
-                found = triangle(matrix, layout)._replace(evidence=evidence)
-                if not wanted.layout and _lacks_one_entry(values):
-                    found = found._replace(
-                        fault=f"{wanted.name}, line {(titles or rows)[-1].line}: this may be a triangle, or a full "
-                        'matrix whose first or last entry is lost. Correct it, or pass layout="upper" or layout="lower"'
-                    )
-            if shape or wanted.layout or (found.layout == "matrix" and found.evidence == Evidence.SOUND):
-                yield found._replace(description=f"{found.description}, row by row {shape or 'over wrapped lines'}")
+    stated = [row.sizes for row in above if row.sizes]
+    for body, sizes in ((rows, stated), (rows[1:], [*stated, rows[0].values])):  # a first line may give the size
+        for found in _unflattened(body, (titles or rows)[-1], wanted) if body else ():
+            if all(size == [found.couplings.shape[0]] for size in sizes):
+                yield found._replace(titles=titles)
+
+
+def _unflattened(rows: list[Row], suspect: Row, wanted: Wanted) -> Iterator[Candidate]:
+    """The readings of all the numbers in order. If one is lost, it was in the row `suspect`."""
+    values = numeric([value for row in rows for value in row.values], wanted.name)
+    shape = {1: "on one line", values.size: "in one column"}.get(len(rows))
+    for layout in ("matrix", "upper", "lower") if shape or wanted.layout else ("matrix",):
+        size = side(values.size, layout)
+        if size is None or size == 1 or (not shape and len(rows) == size):
+            continue
+        matrix = sparse.csr_array((values, positions(size, layout)), shape=(size, size))
+        matrix.eliminate_zeros()
+        if layout == "matrix":
+            found = square(matrix, wanted, _flat_entries(rows, size))
+        else:
+            found = triangle(matrix, layout)
+            if not energies_stand_out(values, size, layout):
+                found = found._replace(evidence=Evidence.OPEN if size == 2 else Evidence.WEAK)
+            if not wanted.layout and _lacks_one_entry(values):
+                cause = "this may be a triangle, or a full matrix whose first or last entry is lost"
+                remedy = with_layout({half: f"for the {half} triangle" for half in ("upper", "lower")}, "correct it")
+                found = found._replace(fault=ModelError(f"{wanted.name}, line {suspect.line}: {cause}", remedy))
+        if shape or wanted.layout or (found.layout == "matrix" and found.evidence == Evidence.SOUND):
+            yield found.described(f", row by row {shape or 'over wrapped lines'}")
 
 
 def _lacks_one_entry(values: np.ndarray) -> bool:

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dimerode.model.terms import NOT_HERMITIAN
+from dimerode.model.errors import ModelError, Remedy
 from dimerode.readers.cells import last_place
 
 # Mismatches of H_ij and conj(H_ji), as fractions of the largest coupling.
 ROUNDING = 1e-12  # passes in silence
 SINGLE_PRECISION = 1e-6  # passes with a warning, however many digits are printed
 PRINTING = 0.02  # the most that few digits excuse: 1 against 2 is no rounding error
+
+_AS_GIVEN = Remedy("If that is meant, pass hermitian=False", "If that is meant, set hermitian = false")
 
 
 class Entry(NamedTuple):
@@ -24,9 +26,9 @@ class Entry(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What there is to say on a matrix that should be Hermitian."""
+    """What there is to say on entries that should agree."""
 
-    fault: str = ""
+    fault: ModelError | None = None
     warning: str = ""
 
 
@@ -42,10 +44,8 @@ def compare(
         units = [last_place(entry.text) for entry, value in ((a, forward[k]), (b, backward[k])) if value]
         parts = math.sqrt(2) if forward[k].imag or backward[k].imag else 1
         if gap[k] > min(1.001 * parts * sum(units) / len(units), PRINTING * scale):
-            return Verdict(
-                f"{name} is not Hermitian: {a.text} ({a.place}) and {b.text} ({b.place}) are not conjugates. "
-                + NOT_HERMITIAN
-            )
+            cause = f"{name} is not Hermitian: {a.text} ({a.place}) and {b.text} ({b.place}) are not conjugates"
+            return Verdict(ModelError(cause, _AS_GIVEN))
     if gap.max(initial=0) <= ROUNDING * scale:
         return Verdict()
     a, b = pair(int(gap.argmax()))

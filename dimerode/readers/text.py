@@ -1,14 +1,23 @@
 """From a path to bytes, and from bytes to text."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import os
+import re
+import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import NoReturn
 
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.limits import require_memory
 from dimerode.model.numbers import brief
+from dimerode.readers.formats import refuse_unread_binary
+
+MOST_UNPACKED = 250_000_000  # bytes
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -18,15 +27,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-_NOT_TEXT = {
-    (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed; unpack it first",
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a workbook or an archive; save the table as CSV, or unpack it",
-    (b"\x89HDF", b"MATLAB 5", b"MATLAB 7"): "is an HDF5, netCDF or MATLAB file; save the table as text",
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "is a pickle, which could run code; save the table as text",
-}
+_PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 
 
-def read_bytes(path: Any) -> bytes:
+def read_bytes(path: object) -> bytes:
     """The content of a file."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"path is {brief(path)}; give the name of a file")
@@ -49,11 +53,30 @@ def read_bytes(path: Any) -> bytes:
         raise ModelError(f"{brief(str(path))} cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
 
+def unpack(data: bytes, name: str) -> bytes:
+    """The content of a file that gzip, bzip2 or xz has compressed; any other, as it is."""
+    for signature, open_packed in _PACKED.items():
+        if re.match(signature, data):
+            try:
+                with open_packed(io.BytesIO(data)) as stream:  # type: ignore[operator]
+                    content: bytes = stream.read(MOST_UNPACKED + 1)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise ModelError(f"{name} is compressed, but damaged ({error})", "copy it again") from None
+            if len(content) > MOST_UNPACKED:
+                refuse_unpacked(name, "unpack it first")
+            return content
+    return data
+
+
+def refuse_unpacked(name: str, remedy: str) -> NoReturn:
+    """A small file must not fill the memory."""
+    raise ModelError(f"{name} unpacks to over {MOST_UNPACKED / 1e6:g} MB", f"if that is meant, {remedy}")
+
+
 def decode(data: bytes, name: str) -> str:
     """The text of a file, without its byte-order mark, and with every line ended by a line feed."""
-    for signatures, complaint in _NOT_TEXT.items():
-        if data.startswith(signatures):
-            raise ModelError(f"{name} {complaint}")
+    data = unpack(data, name)
+    refuse_unread_binary(data, name)
     encoding = _marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

@@ -39,7 +39,7 @@ def _read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
 
     if name := given.get("file", given.get("trajectory")):
         # The other keys name sites by their text, so they can be read only once the file has shown its labels.
-        bare, _, description = _from_file(given, source.read(name), name, frame)
+        bare, _, description, _ = _from_file(given, source.read(name), name, frame)
         words = Translator(source, model_of(bare).places.labels.integers)
         keywords = _keywords(given, words)
         if keywords and not words.integers:

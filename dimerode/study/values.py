@@ -15,7 +15,7 @@ from dimerode.model.parser import parse
 from dimerode.model.values import Samples
 from dimerode.readers.arrays import read_npy
 from dimerode.readers.samples import parse_samples
-from dimerode.readers.table import split_tables
+from dimerode.readers.splitting import split_tables
 from dimerode.readers.text import decode
 from dimerode.study.source import Source
 from dimerode.study.specs import show

@@ -217,6 +217,21 @@ def test_show_says_how_a_network_file_was_read_and_tames_its_labels(command):
     assert "parameters  J" in command("show", "in/dimer.toml")
 
 
+def test_show_says_what_it_skipped(command):
+    Path("h.csv").write_text("My dimer\n100,-8.5,donor\n-8.5,200,acceptor\n")
+    out = command("show", "h.csv")
+    assert "skipped     line 1, 'My dimer'" in out
+    assert "skipped     a column of notes" in out
+
+
+def test_show_gives_the_decay_and_the_gain_in_a_complex_diagonal(command):
+    Path("lossy").write_text("100 5\n5 200-0.25j\n")
+    assert "decay       0.5, from the complex energy of 1 site: 1" in command("show", "lossy")
+    Path("balanced").write_text("100+1j 5\n5 200-1j\n")
+    out = command("show", "balanced", "--non-hermitian")
+    assert all(text in out for text in ("energies    100 to 200", "decay       2, ", "gain        2, "))
+
+
 def test_show_takes_a_layout_gain_and_a_timestep(command):
     Path("three").write_text("1 2 0.5\n2 3 0.7\n3 1 0.9\n")
     Path("wide").write_text("5 1 2 7 7\n1 6 3 8 8\n2 3 7 9 9\n")

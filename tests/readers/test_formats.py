@@ -1,15 +1,20 @@
-"""Matrix Market, NumPy, GraphML and GML files, honest and not."""
+"""Formats that have a signature, honest and not."""
 
+import bz2
+import gzip
 import io
+import lzma
+import re
 import zipfile
 
 import networkx as nx
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.io import mmwrite
+from scipy.io import mmwrite, savemat
 
 import dimerode as dm
+from dimerode.readers import matlab, text
 from dimerode.readers.network import parse_network
 
 H = np.array([[1, 2 - 1j, 0], [2 + 1j, 0, 3], [0, 3, -4]])
@@ -47,6 +52,13 @@ def zipped(stream, **members):
         lambda m: saved(np.savez_compressed, m),
         *(lambda m, f=f: saved(sparse.save_npz, sparse.coo_array(m).asformat(f)) for f in ("csr", "csc", "coo", "dia")),
         lambda m: saved(mmwrite, m + 0),
+        lambda m: saved(savemat, {"H": m}),
+        lambda m: saved(
+            savemat, {"N": 3, "Hamiltonian": sparse.csc_array(m + 0.0), "unit": "meV"}, do_compression=True
+        ),
+        lambda m: gzip.compress(saved(np.save, m)),
+        lambda m: gzip.compress(saved(mmwrite, m + 0)),
+        *(lambda m, p=p: p.compress(saved(np.savetxt, m + 0)) for p in (gzip, bz2, lzma)),
         lambda m: saved(mmwrite, sparse.coo_array(m + 0)),
         lambda m: saved(mmwrite, sparse.coo_array(m + 0), symmetry="general"),
     ],
@@ -56,8 +68,8 @@ def test_a_saved_matrix_comes_back(matrix, write):
 
 
 def test_matrix_market_takes_every_spelling_of_a_number():
-    text = BANNER + "% c\n\n3 3 3\n1 1 1.5D+02\n2\t1  −2,5\n3 2 +4"
-    network = read(text.replace("\n", "\r\n").encode("utf-16"))
+    source = BANNER + "% c\n\n3 3 3\n1 1 1.5D+02\n2\t1  −2,5\n3 2 +4"
+    network = read(source.replace("\n", "\r\n").encode("utf-16"))
     assert network.matrix().toarray().tolist() == [[150, -2.5, 0], [-2.5, 0, 4], [0, 4, 0]]
 
 
@@ -99,6 +111,30 @@ REFUSED = [
     ("<graphml>\n<graph>\n</graphml>", "line 3"),
     ("graph [\nnode [ id 0 ]\nedge [ source ? ]\n]", "line 3"),
     ('graph [ node [ id 0 ] edge [ source 0 target 0 weight "t" ] ]', "give a number"),
+    (saved(savemat, {"H": H, "E": [1, 2, 3]}), r"variables \['H', 'E'\]"),
+    (saved(savemat, {"model": {"H": H}}), "a structure"),
+    (saved(savemat, {"H": H})[:-9], "cut short"),
+    (b"MATLAB 7.3 MAT-file".ljust(600, b"\0"), "-v7"),
+    ("<graphml><graph/><graph/></graphml>", "2 graphs"),
+    ("*Vertices 3\n*Edges\n1 4", "line 3: '4' is none of the vertices"),
+    ("*Vertices 3\n*Edges\n1 2 1.O", "line 3: the weight"),
+    ("*Vertices 3\n*Edges\n1 2 3 4", "line 3: .* is not two vertices"),
+    ("*Vertices 3\n1 2\n1 3", "line 3: vertex 1 is given twice"),
+    ("*Vertices 2\n*Matrix\n0 1", "line 2: the matrix is not 2 rows"),
+    ("*Vertices 2\n*Edges\n1 2\n*Vector E\n5\n6", "line 4: the section"),
+    ("*Edges\n1 2\n2 3", "begins with"),
+    ("*Vertices 2000000000\n*Edges\n1 2", "claims 2,000,000,000 sites"),
+    ("graph G {\n1 -- 2;\n2 -- 3;\n}", "DOT"),
+    ('/* by hand */\nstrict digraph "my graph"\n{ a -> b [weight=2] }', "DOT language"),
+    ("// a path\ngraph{1--2--3}", "Graphviz"),
+    ("1 -- 2\n2 -- 3", "-- is hardly the name of a site"),
+    ("1 -> 2\n2 -> 3\n3 -> 4\n1 -> 3", "-> is hardly"),
+    ("\n".join(nx.generate_gexf(nx.path_graph(3))), "GEXF"),
+    ('<?xml version="1.0"?><svg/>', "XML of the kind 'svg'"),
+    ('{"nodes": [1, 2], "links": []}', "JSON"),
+    ("ATOM      1 MG   BCL A 371      26.510   2.597 -11.349  1.00 13.59          MG", "PDB"),
+    ("REMARK 1\nHETATM12345  NA  BCL A 371      26.510   2.597 -11.349  1.00 13.59", "PDB structure"),
+    (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Excel.*CSV"),
     ("graph [ " + "a [ " * 5000, "not a valid GML"),
 ]
 
@@ -109,7 +145,7 @@ def test_damaged_and_dishonest_files_are_refused(data, message):
         read(data)
 
 
-@pytest.mark.parametrize("write", [nx.write_graphml, nx.write_gml])
+@pytest.mark.parametrize("write", [nx.write_graphml, nx.write_gml, nx.write_pajek])
 @pytest.mark.parametrize("labels", [(3, 1, 2), ("é", "b", "c")])
 def test_a_saved_graph_keeps_its_labels_weights_and_lone_sites(write, labels):
     graph = nx.empty_graph(labels)
@@ -125,13 +161,114 @@ def test_gml_without_labels_uses_ids_and_reads_bare_exponents():
 
 
 def test_graphml_in_its_declared_code_page_with_a_default_weight():
-    text = """<?xml version="1.0" encoding="windows-1251"?><graphml xmlns="http://graphml.graphdrawing.org/xmlns">
+    source = """<?xml version="1.0" encoding="windows-1251"?><graphml xmlns="http://graphml.graphdrawing.org/xmlns">
     <key id="w" for="edge" attr.name="Weight" attr.type="double"><default>2.5</default></key>
     <graph edgedefault="undirected"><node id="Д"/><node id="А"/><edge source="Д" target="А"/></graph></graphml>"""
-    network = read(text.encode("cp1251"))
+    network = read(source.encode("cp1251"))
     assert (network.sites, network.matrix()[0, 1]) == (("Д", "А"), 2.5)
 
 
 def test_an_edge_attribute_that_goes_unused_is_pointed_out():
     with pytest.warns(UserWarning, match="to use 'J'"):
         read("graph [ node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 J 0.5 ] ]")
+
+
+@pytest.mark.parametrize(
+    ("source", "sites"),
+    [
+        ("*Vertices 4\n*Edges\n1 2\n2 3\n3 4", (1, 2, 3, 4)),
+        ("% a path\n*Network p\n*vertices 4\n*arcs\n*edgeslist\n2 1 3\n4 3", (1, 2, 3, 4)),
+        ("*Vertices 4\n*Matrix\n0 1 0 0\n1 0 1 0\n0 1 0 1.0\n0 0 1 0", (1, 2, 3, 4)),
+        (
+            '*Vertices 4\n1 "BChl a" 0.1 0.2 0.5\n2 b\n3 c\n4 "d"\n*Edges\n1 2 c Red\n*Arcs\n2 3 1\n3 4 1 w 2',
+            ("BChl a", "b", "c", "d"),
+        ),
+    ],
+)
+def test_a_path_in_each_of_pajeks_forms(source, sites):
+    network = read(source)
+    assert network.sites == sites
+    assert np.array_equal(network.matrix().toarray(), nx.to_numpy_array(nx.path_graph(4)))
+
+
+def test_pajek_keeps_lone_vertices_and_the_direction_of_arcs():
+    network = read("*Vertices 4\n*Edges\n1 2 0.5\n*Arcs\n2 3 -2", hermitian=False)
+    assert network.matrix().toarray().tolist() == [[0, 0.5, 0, 0], [0.5, 0, -2, 0], [0] * 4, [0] * 4]
+
+
+NODES = "node [ id 1 ] node [ id 2 ]"
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        f"graph [ {NODES} edge [ source 1 target 2 ] edge [ source 1 target 2 ] ]",
+        f'Creator "graph [" graph [ directed 0 {NODES} edge [ source 1 target 2 ] edge [ source 2 target 1 ] ]',
+        f"graph [ directed 1 {NODES} edge [ source 1 target 2 value 0.5 ] edge [ source 1 target 2 value 1.5 ] ]",
+        "*Vertices 2\n*Edges\n1 2\n2 1",
+    ],
+)
+def test_an_edge_that_is_given_twice_adds_with_a_warning(source):
+    with pytest.warns(UserWarning, match="more than once"):
+        assert read(source).matrix()[0, 1] == 2
+
+
+@pytest.mark.parametrize(
+    "namespace", ["http://graphml.graphdrawing.org/xmlns/graphml", "https://graphml.graphdrawing.org/xmlns/", ""]
+)
+@pytest.mark.parametrize("flag", [" true ", "\n False\n", "yes"])
+def test_graphml_in_any_namespace_with_any_boolean(namespace, flag):
+    network = read(f"""<graphml xmlns="{namespace}">
+    <key id="b" for="node" attr.name="seen" attr.type="boolean"><default>{flag}</default></key>
+    <key id="w" for="edge" attr.name="weight" attr.type="double"/>
+    <graph edgedefault="undirected"><node id="a"><data key="b">{flag}</data></node><node id="b"/>
+    <edge source="a" target="b"><data key="w"> 2.5 </data></edge></graph></graphml>""")
+    assert (network.sites, network.matrix()[0, 1]) == (("a", "b"), 2.5)
+
+
+def test_a_matlab_file_says_which_variables_it_left_out():
+    assert parse_network(saved(savemat, {"H": H, "dt": 0.5}), "h").skipped == ["the variable 'dt'"]
+
+
+def test_what_unpacks_beyond_the_limit_is_refused(monkeypatch):
+    for module in (text, matlab):
+        monkeypatch.setattr(module, "MOST_UNPACKED", 1000)
+    for data in (gzip.compress(b"0 " * 900), saved(savemat, {"H": np.eye(30)}, do_compression=True)):
+        with pytest.raises(dm.ModelError, match="unpacks to over"):
+            read(data)
+
+
+def test_a_workbook_is_told_from_another_archive():
+    for member, message in [("xl/workbook.xml", "Excel"), ("h.txt", "an archive")]:
+        stream = io.BytesIO()
+        with zipfile.ZipFile(stream, "w") as archive:
+            archive.writestr(member, "")
+        with pytest.raises(dm.ModelError, match=message):
+            read(stream.getvalue())
+
+
+def follow(path, pattern):
+    """The value of the Python that the refusal of a file proposes."""
+    with pytest.raises(dm.ModelError) as refusal:
+        dm.read_network(path)
+    code = re.search(pattern, refusal.value.remedy.python)[0]
+    return eval(code, {"dm": dm, "np": np, "networkx": nx, "path": path})
+
+
+@pytest.mark.parametrize("write", [nx.to_graph6_bytes, nx.to_sparse6_bytes])
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("size", [4, 70])
+def test_the_way_out_of_graph6_works(write, header, size, tmp_path):
+    (tmp_path / "g").write_bytes(write(nx.path_graph(size), header=header))
+    assert len(dm.Network(follow(tmp_path / "g", r"networkx\S+")).dimers) == size - 1
+
+
+def test_the_way_out_of_wannier90_works(tmp_path):
+    cells = {-1: np.eye(3), 0: H, 1: np.eye(3)}
+    rows = [
+        f"{cell:5}    0    0{m + 1:5}{n + 1:5}{h[m, n].real:12.6f}{h[m, n].imag:12.6f}"
+        for cell, h in cells.items()
+        for n, m in np.ndindex(3, 3)
+    ]
+    (tmp_path / "hr").write_text("\n".join([" written on 1Jan2020 at 12:00:00", "   3", "   3", "  1  1  1", *rows]))
+    assert np.array_equal(follow(tmp_path / "hr", r"dm\.Network.*").matrix().toarray(), H)

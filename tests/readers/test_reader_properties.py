@@ -1,10 +1,14 @@
 """Seeded random files: a clean one is never misread, and no file raises anything but a ModelError."""
 
+import gzip
+import io
 import random
 import warnings
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.io import savemat
 
 import dimerode as dm
 from dimerode.readers import trajectory
@@ -79,7 +83,27 @@ def test_every_layout_in_every_dialect_gives_the_clean_result(seed):
             assert np.array_equal(network.matrix().toarray()[np.ix_(order, order)], matrix), data
 
 
+def saved(save, array):
+    stream = io.BytesIO()
+    save(stream, array)
+    return stream.getvalue()
+
+
 OTHERS = [
+    saved(savemat, {"H": np.eye(2) * 1j, "n": 2}),
+    saved(savemat, {"H": sparse.csc_array(np.ones((2, 2)))}),
+    saved(np.save, np.ones((3, 2, 2))),
+    gzip.compress(b"1 2 0.5\n2 3 0.5\n", mtime=0),
+    b'*Vertices 3\n1 "a" 0.1 0.2\n2 "b"\n3 "c"\n*Edges\n1 2 0.5\n*Arcslist\n2 3\n',
+    b"*Vertices 2\n*Matrix\n0 1\n1 0\n",
+    b"$H = \\begin{pmatrix}\n1 & 2\\times 10^{-1} \\\\\n0.2 & \\mathbf{3}\n\\end{pmatrix}$\n",
+    b"{{1., 2.5*^-3 + I},\n {2.5*^-3 - I,\n 1/2}}\n",
+    b"  [,1] [,2]\n[1,] 1 2 \n[2,] 2 1\n[3,] 0 1\n  [,3]\n[1,] 0\n[2,] 1\n[3,] 5\n",
+    b"Source,Target,Type,Weight\n0,1,Undirected,1.5\n1,2,Directed,2\n",
+    b"Title\n4 2\n1 2 0.5\n2 3 0.5\n",
+    b"step,time,a,notes\n0,0,1,on\n1,0.5,2,\n",
+    b"frame H11 H12 H22\n0 1.5 2 3\n1 2.5 2 3\n",
+    b",a,b,note\nA,1.5,2,x\nB,2,3,y\n",
     b"%%MatrixMarket matrix coordinate complex hermitian\n3 3 2\n2 1 1 2\n3 3 4 0\n",
     b"%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n3\n",
     b'graph [ node [ id 0 label "a" ] node [ id 1 label "b" ] edge [ source 0 target 1 weight 2.5 ] ]',
@@ -89,7 +113,7 @@ OTHERS = [
     b"source target\n1 2\n2 3\n3 1\n",
 ]
 SCRAPS = [
-    *"0129-+.,;|\t\n\n  \"'#%!()[]{}jeD\0é",
+    *"0129-+.,;|\t\n\n  \"'#%!()[]{}jeD\0é&*\\/²",
     "nan",
     "1e308",
     "-1e308",
@@ -114,7 +138,7 @@ def damaged(rng):
     return bytes(data)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_bytes_give_a_result_or_a_model_error(seed):
     rng = random.Random(seed)
     outcomes = set()

@@ -1,7 +1,11 @@
 """Trajectories and sampled values."""
 
+import gzip
+import io
+
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 import dimerode as dm
 from dimerode.model.network import model_of
@@ -103,7 +107,7 @@ def test_a_column_is_found_by_header_or_number(text, column):
         ("0 1\n2 2\n1 3", None, "line 3: the time is 1"),
         ("0 x\n1 2\n2 3", None, "line 1: cell 2 is 'x'"),
         ("O 1.5\n1 2\n2 3", None, "line 1: cell 1 is 'O'"),
-        (",t,a\n0,0,1\n1,5,2", "a", "unnamed column"),
+        (",tau,a\n0,0,1\n1,5,2", "a", "unnamed column"),
         ("0 1", None, "two rows"),
     ],
 )
@@ -118,3 +122,35 @@ def test_matrices_one_below_another_are_not_taken_for_a_frame_on_each_line(frame
     with pytest.raises(dm.ModelError, match="lines 1 to 3: these make one Hermitian matrix"):
         dm.read_trajectory(tmp_path / "h", 1)
     assert len(dm.read_trajectory(tmp_path / "h", 1, layout="upper").sites) == 2
+
+
+def saved(save, array):
+    stream = io.BytesIO()
+    save(stream, array)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])  # with four frames, the last makes a cube
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda stack: saved(np.save, stack),
+        lambda stack: saved(np.savez_compressed, stack),
+        lambda stack: gzip.compress(saved(np.save, stack)),
+        lambda stack: saved(np.save, stack.reshape(len(stack), -1)),
+        lambda stack: saved(savemat, {"H": np.moveaxis(stack, 0, 2)}),
+    ],
+)
+def test_a_stack_of_matrices_is_a_trajectory(size, write):
+    matrices = frames(size, phases=True)
+    assert_holds(parse_trajectory(write(matrices), "f", 0.5).network, matrices, 0.5)
+
+
+def test_a_stack_that_is_not_hermitian_or_not_square_is_explained():
+    stack = frames(3)
+    stack[2, 0, 1] += 1
+    with pytest.raises(dm.ModelError, match="frame 2, row 1, column 2"):
+        parse_trajectory(saved(np.save, stack), "f", 1)
+    assert_holds(parse_trajectory(saved(np.save, stack), "f", 1, hermitian=False).network, stack, 1)
+    with pytest.raises(dm.ModelError, match=r"shape \(4, 3, 2\)"):
+        parse_trajectory(saved(np.save, stack[..., :2]), "f", 1)

@@ -25,7 +25,7 @@ def test_a_stray_legacy_byte_leaves_the_rest_of_utf8_alone():
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (gzip.compress(b"1 2", mtime=0), "compressed"),
+        (gzip.compress(b"1 2", mtime=0)[:-3], "compressed, but damaged"),
         (pickle.dumps([1]), "pickle"),
         (b"1 2\n3 4 5 6 7\0\n", "line 2: a zero byte"),
         ("1\n2".encode("utf-16")[:-1], "line 2: this is not valid utf-16"),
