@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
     layout: str
     description: str
     evidence: Evidence
-    couplings: Any  # a sparse matrix, a graph, the Entries of a list or the Frames of a trajectory
+    couplings: Any  # a sparse matrix, a graph, the Entries of a list or the FrameEntries of a trajectory
     labels: Sequence[Hashable] | None = None  # of a matrix's rows, where the file gives them
     fault: ModelError | None = None
     warning: str = ""

@@ -245,7 +245,9 @@ def _doubt(table: Table, listing: _Listing, pairs: list[Pair], evidence: Evidenc
     left, right = map(set, zip(*pairs, strict=True))
     is_keyed = len(left) == len(pairs) > 1 and left.isdisjoint(right)
     has_header = any(len(row.cells) == width and table.separator != " " for row in listing.titles[-1:])
-    if is_keyed and (evidence == Evidence.WEAK or has_header):
+    kinds = [{row.values[c] is None for row in rows} for c in (0, 1)]
+    is_mixed = len(rows) > 1 and kinds[0].isdisjoint(kinds[1])  # words on one side and numbers on the other
+    if is_mixed or (is_keyed and (evidence == Evidence.WEAK or has_header)):
         cause = f"{table.at(rows[0])}: no site is in both columns, so this may be a value for each site, and no network"
         return ModelError(cause, with_layout({"edges": "if each line begins with a pair of sites"}))
     return None

@@ -25,7 +25,7 @@ LAYOUTS = (*SHAPES, *(f"indexed-{shape}" for shape in SHAPES))
 _INDICES = re.compile(r"\D*+(?:([0-9])([0-9])|([0-9]{1,9})\D++([0-9]{1,9}))\D*+")  # H12, H_1_2 or H(10,12)
 
 
-class Frames(NamedTuple):
+class FrameEntries(NamedTuple):
     """H[row, col] = values[k] in frame k."""
 
     row: np.ndarray
@@ -66,9 +66,10 @@ def _candidates(table: Table, rows: list[Row], wanted: Wanted) -> Iterator[Candi
         header = []  # a remark that happens to have as many words
     named = [option for option in options if _header_fits(header, option)]
     if options and not named:
+        usual = next((option for option in options if option.endswith("upper")), options[0])
         raise ModelError(
             f"{table.name}: the header {brief(' '.join(header))} does not name the entries of a matrix, row by row",
-            with_layout({options[-1]: "or the like if each line is a frame even so"}, "put the columns in that order"),
+            with_layout({usual: "if that is what the lines hold even so"}, "put the columns in that order"),
         )
     symmetric = set()  # whether a Hermitian matrix has been found with an index, and without
     for option in named:
@@ -167,7 +168,7 @@ def _triangle(values: np.ndarray, size: int, shape: str, hermitian: bool) -> Can
     if not hermitian:  # then the network adds no conjugates
         off = row != col
         row, col, values = np.r_[row, col[off]], np.r_[col, row[off]], np.c_[values, values[:, off].conj()]
-    return Candidate(shape, f"the {shape} triangle of a {size}×{size} matrix", evidence, Frames(row, col, values))
+    return Candidate(shape, f"the {shape} triangle of a {size}×{size} matrix", evidence, FrameEntries(row, col, values))
 
 
 def whole_frames(values: np.ndarray, size: int, wanted: Wanted, entry: Callable[[int, int], Entry]) -> Candidate:
@@ -187,13 +188,13 @@ def whole_frames(values: np.ndarray, size: int, wanted: Wanted, entry: Callable[
     else:
         evidence = Evidence.WEAK if wanted.hermitian else Evidence.OPEN
     if wanted.hermitian:
-        frames = Frames(row, col, values[:, row * size + col])
+        frames = FrameEntries(row, col, values[:, row * size + col])
         frames.values[:, row != col] = mean(forward, backward)
         energies = frames.values[:, row == col]
         if np.abs(energies.imag).max() <= ROUNDING * np.abs(values).max():
             frames.values[:, row == col] = energies.real  # rounding, not gain or loss
     else:
-        frames, verdict = Frames(*positions(size, "matrix"), values), Verdict()
+        frames, verdict = FrameEntries(*positions(size, "matrix"), values), Verdict()
     return Candidate(
         "matrix", f"a {size}×{size} matrix", evidence, frames, fault=verdict.fault, warning=verdict.warning
     )

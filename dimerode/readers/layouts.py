@@ -25,8 +25,8 @@ def read_table(tables: list[Table], wanted: Wanted) -> Candidate:
     if wanted.layout is None:
         require_diagonal(table)
     candidates, no_list = _candidates(table, wanted)
-    if not candidates and (trimmed := table.without_notes()) is not table:
-        candidates = _beside_notes(trimmed, wanted)
+    if all(found.fault for found in candidates) and (trimmed := table.without_notes()) is not table:
+        candidates = _beside_notes(trimmed, wanted) or candidates
     if columns and wanted.layout != "edges":
         candidates = _with_decimal_commas(columns[0], candidates, wanted)
     is_headed = any(ends_in(row.cells) == (0, 1) for row in table.rows[:HEADER_LINES])

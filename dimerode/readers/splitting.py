@@ -12,7 +12,7 @@ from dimerode.model.limits import require_memory
 from dimerode.readers.cells import TWO_WAY, UNSIGNED, spell, to_number
 from dimerode.readers.formats import refuse_unread_text, text_format
 from dimerode.readers.notation import Line, plain_rows
-from dimerode.readers.table import Row, Table
+from dimerode.readers.table import HEADER_LINES, Row, Table
 
 _BYTES_PER_CELL = 250
 _VOTING_LINES, _VOTING_CHARACTERS = 100, 500  # of each line: what is looked at to find the separator
@@ -184,7 +184,9 @@ def _without_padding(rows: list[Row], separator: str) -> list[Row]:
         return rows
     data = [row for row in body if row.numbers] or body
     filled = {len(row.cells) - row.cells.count("") for row in data}
-    if separator == "\t" and len(filled) == 1 and (len(data) != max(len(row.cells) for row in data)):
+    longest = max(len(row.cells) for row in data)
+    has_header = any(row.words == longest for row in body[:HEADER_LINES])
+    if separator == "\t" and len(filled) == 1 and len(data) != longest and not has_header:
         keep = None
     else:
         keep = {k for row in body for k, cell in enumerate(row.cells) if cell}

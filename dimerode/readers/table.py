@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dimerode.model.errors import ModelError
 from dimerode.model.numbers import brief
 from dimerode.readers.cells import NO_NUMBER
-from dimerode.readers.titles import first_data, is_text, stated_size, values_in
+from dimerode.readers.titles import first_data, is_header, is_text, stated_size, values_in
 
 HEADER_LINES = 20  # a header is looked for among so many
 
@@ -67,12 +67,10 @@ class Table(NamedTuple):
         return next((comment.cells for comment in reversed(self.comments) if comment.line < row.line), [])
 
     def header(self, first: Row) -> list[str]:
-        """The names of the columns that begin with the row `first`. A line of units may stand below them."""
+        """The names of the columns that begin with the row `first`. Their units may stand beside or below them."""
         above = [row.cells for row in self.rows[:HEADER_LINES] if row.line < first.line and row.is_text]
-        for cells in [*reversed(above), self.comment_above(first)]:
-            if len(cells) == len(first.cells) and not all(cell[:1] in "([" for cell in cells):
-                return cells
-        return []
+        named = (_without_units(cells) for cells in [*reversed(above), self.comment_above(first)])
+        return next((names for names in named if len(names) == len(first.cells)), [])
 
     def require_numbers(self, row: Row, first: int = 0) -> None:
         """Refuse a row unless it holds only numbers from column `first` on."""
@@ -115,12 +113,14 @@ class Table(NamedTuple):
         if len(body) < 2 or not any(row.values[-1] is None for row in body):
             return self
         width = _before_notes(body[0])
-        if width < 2 or any(_before_notes(row) != width or NO_NUMBER.fullmatch(row.cells[-1]) for row in body):
+        if not width or any(_before_notes(row) != width or NO_NUMBER.fullmatch(row.cells[-1]) for row in body):
             return self
+        if start and {row.cells[-1] for row in body} <= set(self.rows[start - 1].cells):
+            return self  # these are labels
+        longest = max(len(row.cells) for row in body)
 
         def cut(row: Row) -> Row:
-            is_header = width < len(row.cells) <= max(width + 1, *(len(line.cells) for line in body))
-            return row.pick(range(width)) if is_header else row
+            return row.pick(range(width)) if width < len(row.cells) <= longest else row
 
         rows = [*self.rows[: max(start - 2, 0)], *map(cut, self.rows[max(start - 2, 0) : start])]
         rows += [row.pick(range(width)) for row in body]
@@ -137,9 +137,17 @@ class Table(NamedTuple):
         for row in rows:
             self.require_numbers(row)
             self.require_length(row, width)
+        names = _without_units(titles[-1].cells) if titles else []
+        if width > 1 and is_header(names) and len(names) != width:
+            cause = f"{self.at(titles[-1])}: {len(names)} names stand above {width} columns"
+            raise ModelError(cause, "give each column one name, or put # before a line of text")
         if remark := self.remark_on(titles):
             warnings.warn(remark, stacklevel=4)
         return rows
+
+
+def _without_units(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if not cell.startswith(("(", "["))]
 
 
 def _before_notes(row: Row) -> int:

@@ -42,6 +42,13 @@ def is_counter(name: str) -> bool:
     return bool(_COUNTERS.fullmatch(stem(name)))
 
 
+def is_header(cells: Sequence[str]) -> bool:
+    """Whether a line is plainly one of column names, such as step, time, J: most are quantities or symbols."""
+    known = [cell for cell in cells if stem(cell) and (QUANTITIES.fullmatch(stem(cell)) or is_counter(cell))]
+    symbols = [cell for cell in cells if cell not in known and len(stem(cell)) == 1]
+    return bool(known) and len(cells) > 1 and 2 * len(known + symbols) > len(cells)
+
+
 def stated_size(text: str, whole: bool = False) -> int | None:
     """The number of sites that a text such as "N = 7" or "FMO, 7 sites" states, or that is the `whole` of it."""
     text = text[:_LONGEST_TITLE].strip()

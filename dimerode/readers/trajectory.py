@@ -22,7 +22,7 @@ from dimerode.readers.choice import (
     check_layout,
 )
 from dimerode.readers.formats import binary_format
-from dimerode.readers.frames import LAYOUTS, Frames, frames_in_table, whole_frames
+from dimerode.readers.frames import LAYOUTS, FrameEntries, frames_in_table, whole_frames
 from dimerode.readers.splitting import array_table, split_tables
 from dimerode.readers.symmetry import Entry
 from dimerode.readers.text import decode, unpack
@@ -37,7 +37,7 @@ def parse_trajectory(
     check_layout(layout, LAYOUTS)
     timestep = real_number(timestep, "timestep")
     found = accept(_read(unpack(data, name), Wanted(name, layout, bool(network_keywords.get("hermitian", True)))))
-    frames: Frames = found.couplings
+    frames: FrameEntries = found.couplings
     count, size = len(frames.values), frames.size
     if not 0 < timestep * count < math.inf:
         raise ModelError(f"timestep is {timestep:g} for {name}", "give the positive time for which each frame is held")
@@ -50,7 +50,7 @@ def parse_trajectory(
     return Reading(network, found.layout, description, found.skipped)
 
 
-def _held(frames: Frames, timestep: float, sites: Sequence[Hashable]) -> dict[tuple[Hashable, Hashable], object]:
+def _held(frames: FrameEntries, timestep: float, sites: Sequence[Hashable]) -> dict[tuple[Hashable, Hashable], object]:
     """Each entry that is not always zero: a number if it never changes, and otherwise samples on one grid."""
     row, col, values = frames
     times = timestep * np.arange(len(values) + 1)

@@ -92,6 +92,7 @@ def test_any_other_number_in_a_sentence_is_pointed_out(title):
         "Energies / 12410 / 12530 / 12210",
         "pigment,group / 1,4 / 2,5 / 3,4",
         "1 12410 / 2 12530 / 3 12410",
+        "1,donor / 2,donor / 2,acceptor / 4,trap / 5,trap",
         "A 12410 0.5 / B 12530 0.5 / C 12410 0.5 / D 12300 0.5",
     ],
 )
@@ -155,6 +156,7 @@ def test_a_size_in_a_comment_or_one_that_may_count_lines_is_pointed_out():
         (",t,J / 0,0,0 / 1,0.5,1 / 2,1,2", None),
         ("# T t_fs J / 77 0 0 / 78 0.5 1 / 79 1 2", "J"),
         ("TIME,Pump,Probe / 0,0,9 / 0.5,1,9 / 1,2,9", "pump"),
+        ("step time (fs) J (meV) / 0 0 0 / 1 0.5 1 / 2 1 2", None),
         ("t,J,j / 0,9,0 / 0.5,9,1 / 1,9,2", "j"),
         ("t,J,notes / 0,0,off / 0.5,1, / 1,2,fully on", None),
         ("0 0 the pump is off / 0.5 1 / 1 2 on", None),
@@ -164,6 +166,12 @@ def test_a_size_in_a_comment_or_one_that_may_count_lines_is_pointed_out():
 def test_samples_follow_their_header_and_leave_notes_out(text, column):
     samples = parse_samples(lines(text), "h", column)
     assert (samples.times.tolist(), samples.values.tolist()) == ([0, 0.5, 1], [0, 1, 2])
+
+
+@pytest.mark.parametrize("text", ["step,time,J / 0,0, / 1,0.5,", '"t" "J" / "1" 0 5 / "2" 0.5 6'])
+def test_a_header_of_another_length_is_not_passed_over(text):
+    with pytest.raises(dm.ModelError, match=r"line 1: . names stand above"):
+        parse_samples(lines(text), "h", 2)
 
 
 def test_a_count_of_steps_is_not_taken_for_the_time():
@@ -205,6 +213,7 @@ def test_a_header_settles_the_layout_of_frames(text, matrix):
     [
         "Source,Target,Type,Id,Label,timeset,Weight / 0,1,Undirected,0,,,1.5 / 1,2,Undirected,1,,,2",
         "Id;Source;Target;Weight;Type;Kind / 7;0;1;1,5;Undirected;bond / 8;1;2;2;undirected;",
+        "Source\tTarget\tType\tLabel\tWeight / 0\t1\tUndirected\t\t1.5 / 1\t2\tUndirected\t\t2",
         "SOURCE,TARGET,TYPE,J,origin / 0,1,Undirected,1.5,measured / 1,2,Undirected,2,fitted",
     ],
 )
@@ -222,6 +231,7 @@ def test_lists_as_gephi_writes_them(text, hermitian):
         "100 -8.5 2 donor / -8.5 200 3 / 2 3 300 acceptor, near the trap",
         ",A,B,C,Notes / A,100,-8.5,2,ok / B,-8.5,200,3, / C,2,3,300,fitted",
         "A;B;C;remark / 100;-8,5;2; / -8,5;200;3;see text / 2;3;300;",
+        " / ".join(f"{value},checked" for row in TRIMER for value in row),
         "1 1 100 own / 2 2 200 own / 3 3 300 own / 1 2 -8.5 fit / 1 3 2 fit / 2 3 3 fit",
     ],
 )

@@ -114,7 +114,7 @@ def test_a_new_parameter_may_resemble_a_key():
 
 def test_a_label_in_a_file_of_numbers_is_named():
     text = GOOD.replace("0.1", '{ file = "x.csv", column = 2 }')
-    with pytest.raises(dm.ModelError, match="line 3: cell 1 is 'B'"):
+    with pytest.raises(dm.ModelError, match="line 2: cell 1 is 'A'"):
         Study(Source("study.toml", text, (), inputs={"x.csv": b"site,rate\nA,1\nB,2\n"}))
 
 
