@@ -9,7 +9,7 @@ from dimerode.model.errors import ModelError
 # extra: (the modules that it brings, their requirements as pip takes them)
 EXTRAS = {
     "cluster": (("dask", "distributed"), '"dask[distributed]>=2025.1"'),
-    "store": (("zarr", "dask"), '"zarr>=3.0.8" "dask[array]>=2025.1"'),
+    "store": (("zarr", "dask"), '"zarr>=3.0" "dask[array]>=2025.1"'),
 }
 
 
