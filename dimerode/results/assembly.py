@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 PLAIN_KINDS = "biufcUV"  # numbers, text and bytes, which xarray takes as they are
 BLANK_BYTES = 100_000  # with larger coordinates, a run takes far longer than its dataset does
@@ -66,7 +67,7 @@ def _new_dataset(data: Mapping[str, Labelled], coords: Mapping[str, Labelled]) -
     for name, coord in coords.items():
         if coord.dims == (name,):  # xarray would import Dask to make this index
             labels = pd.Index(coord.values, name=name, copy=True)
-            indexes[name] = xr.indexes.PandasIndex(labels, name, coord.values.dtype)
+            indexes[name] = PandasIndex(labels, name, coord.values.dtype)
             variables.update(indexes[name].create_variables(variables))
     return xr.Dataset({name: array.variable() for name, array in data.items()}, xr.Coordinates(variables, indexes))
 
