@@ -61,12 +61,11 @@ class Reading(NamedTuple):
     skipped: Sequence[str] = ()
 
 
-def with_layout(options: Mapping[str, str] | Sequence[tuple[str, str]], otherwise: str = "") -> Remedy:
+def with_layout(options: Mapping[str, str], otherwise: str = "") -> Remedy:
     """The remedy of naming a layout, with what each one is for."""
-    pairs = list(options.items() if isinstance(options, Mapping) else options)
     last = [otherwise] if otherwise else []
-    python = [f'layout="{layout}" {purpose}' for layout, purpose in pairs]
-    study = [f'layout = "{layout}" {purpose}' for layout, purpose in pairs]
+    python = [f'layout="{layout}" {purpose}' for layout, purpose in options.items()]
+    study = [f'layout = "{layout}" {purpose}' for layout, purpose in options.items()]
     return Remedy("Pass " + "; or ".join(python + last), "Set " + "; or ".join(study + last))
 
 
@@ -82,7 +81,7 @@ def choose(candidates: list[Candidate], name: str, same: Callable[[Candidate, Ca
     tiers = {Evidence.NAMED: {Evidence.NAMED}, Evidence.SOUND: {Evidence.SOUND, Evidence.OPEN}}
     first, *others = (found for found in candidates if found.evidence in tiers.get(best, set(Evidence)))
     rivals = [first, *(found for found in others if not same(first, found))]
-    options = [(found.layout, f"for {found.description}") for found in rivals]
+    options = {found.layout: f"for {found.description}" for found in rivals}
     if len(rivals) > 1:
         raise ModelError(f"{name} is ambiguous: its content fits {len(rivals)} readings", with_layout(options))
     if first.evidence == Evidence.GUESS:

@@ -12,7 +12,7 @@ from dimerode.model.errors import ModelError
 from dimerode.model.numbers import brief, numeric
 from dimerode.readers.cells import NO_NUMBER, is_tuple, to_label, to_number
 from dimerode.readers.choice import Candidate, Evidence, Wanted, with_layout
-from dimerode.readers.guards import check_size
+from dimerode.readers.guards import LONE_LABELS, check_size
 from dimerode.readers.symmetry import Entry, Verdict, compare, mean
 from dimerode.readers.table import HEADER_LINES, Row, Table, usual_length
 
@@ -192,7 +192,7 @@ def _uncoupled(table: Table, listing: _Listing, labels: list[Hashable]) -> tuple
         )
     if len(labels) == size:
         return [], ""
-    check_size((size, size), count, table.at(row))
+    check_size((size, size), count, table.at(row), LONE_LABELS)
     lone = sorted(set(range(first, first + size)).difference(labels))
     return lone, f"{table.at(row)} declares {size} sites, but no line names {brief(lone)}, so they are left uncoupled"
 
@@ -242,12 +242,16 @@ def _doubt(table: Table, listing: _Listing, pairs: list[Pair], evidence: Evidenc
         word = brief(row.cells[row.values.index(None)])
         cause = f"{table.at(row)}: {word} may be a site of a list, or a damaged entry of a matrix"
         return ModelError(cause, with_layout({"edges": "if it is a site"}, "correct it"))
+    may_be_matrix = len(rows) == width and evidence > Evidence.SOUND and not any(row.words for row in rows)
+    if may_be_matrix and listing.titles and len(listing.titles[-1].sizes) < 2:
+        top = listing.titles[-1]
+        cause = f"{table.at(top)}: {brief(top.text)} does not fit the square of numbers below it"
+        return ModelError(cause, with_layout({"edges": "if that is a list"}, "put # before this line"))
     left, right = map(set, zip(*pairs, strict=True))
     is_keyed = len(left) == len(pairs) > 1 and left.isdisjoint(right)
     has_header = any(len(row.cells) == width and table.separator != " " for row in listing.titles[-1:])
-    kinds = [{row.values[c] is None for row in rows} for c in (0, 1)]
-    is_mixed = len(rows) > 1 and kinds[0].isdisjoint(kinds[1])  # words on one side and numbers on the other
-    if is_mixed or (is_keyed and (evidence == Evidence.WEAK or has_header)):
+    is_annotated = len(rows) > 1 and all(row.values[0] is not None and row.values[1] is None for row in rows)
+    if is_annotated or (is_keyed and (evidence == Evidence.WEAK or has_header)):
         cause = f"{table.at(rows[0])}: no site is in both columns, so this may be a value for each site, and no network"
         return ModelError(cause, with_layout({"edges": "if each line begins with a pair of sites"}))
     return None

@@ -127,6 +127,9 @@ def _same(a: Candidate, b: Candidate) -> bool:
 
 def _explain(table: Table, wanted: Wanted, no_list: ModelError | None) -> NoReturn:
     """Say what is most likely wrong with a table that has no reading."""
+    *above, heading = table.rows[: -len(table.rows[-1].cells)] or table.rows[-1:]
+    if not heading.numbers and not table.rows[-1].words:  # a square below a heading, with another table above
+        table.require_titles([row for row in above if row.words])
     start = next((k for k, row in enumerate(table.rows) if not row.is_text), 0)
     titles, rows = table.rows[:start], table.rows[start:]
     width = usual_length(rows)

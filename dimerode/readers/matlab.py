@@ -19,7 +19,7 @@ _HEADER = 128  # bytes
 _TAG = 8
 _VARIABLE, _COMPRESSED = 14, 15  # types of element
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
-_TEXT, _SPARSE, _DENSE = 4, 5, range(6, 16)  # classes of variable
+_TEXT, _SPARSE, _DENSE, _OBJECT = 4, 5, range(6, 16), 17  # classes of variable
 _COMPLEX = 0x800  # a variable's flag
 
 
@@ -32,11 +32,9 @@ def read_mat(data: bytes, name: str) -> tuple[np.ndarray | sparse.coo_array, lis
         arrays: dict[str, memoryview] = {}
         others: dict[str, memoryview] = {}
         for variable in _variables(data, order, name):
-            (_, flags), (_, shape), (_, label), *_ = _elements(variable, order)
-            is_aside = (
-                _word(flags, order) & 0xFF == _TEXT or math.prod(np.frombuffer(shape, f"{order}i4").tolist()) <= 1
-            )
-            (others if is_aside else arrays)[bytes(label).decode("latin-1")] = variable
+            label, is_array = _identify(variable, order)
+            if label:  # MATLAB keeps its own workspace without a name
+                (arrays if is_array else others)[label] = variable
         if len(arrays or others) != 1:
             raise ModelError(
                 f"{name} holds the variables {brief([*arrays, *others])}",
@@ -92,6 +90,16 @@ def _variables(data: bytes, order: str, name: str) -> Iterator[memoryview]:
         if kind != _VARIABLE:
             raise ValueError(f"it holds an element of type {kind}")
         yield content
+
+
+def _identify(variable: memoryview, order: str) -> tuple[str, bool]:
+    """A variable's name, and whether it is more than a single number or a text."""
+    flags, shape, label, *_ = (content for _, content in _elements(variable, order))
+    kind = _word(flags, order) & 0xFF
+    if kind == _OBJECT:  # it has no shape before its name
+        return str(shape, "latin-1"), True
+    is_single = kind in _DENSE and math.prod(np.frombuffer(shape, f"{order}i4").tolist()) <= 1
+    return str(label, "latin-1"), not (is_single or kind == _TEXT)
 
 
 def _check_variable(variable: memoryview, order: str, place: str) -> None:

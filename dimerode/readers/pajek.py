@@ -9,7 +9,7 @@ from dimerode.model.numbers import brief
 from dimerode.readers.cells import to_number
 from dimerode.readers.choice import Candidate
 from dimerode.readers.graphs import graph_candidate, parallel_edges
-from dimerode.readers.guards import check_size
+from dimerode.readers.guards import LONE_LABELS, check_size
 
 _CELL = re.compile(r'"[^"]*+"|[^\s"]++')
 _DRAWING = re.compile(r"[wcpsal]|ap|l[prc]|lphi|la|fos|font|[hak][12]", re.IGNORECASE)  # may stand where no weight does
@@ -31,7 +31,7 @@ def read_pajek(text: str, name: str) -> Candidate:
     if vertices.heading[0] != "*vertices" or not re.fullmatch("[0-9]{1,12}", count):
         raise ModelError(f"{vertices.place}: a Pajek file begins with *Vertices and their number", "add that line")
     size = int(count)
-    check_size((size, size), text.count("\n"), vertices.place)
+    check_size((size, size), text.count("\n"), vertices.place, LONE_LABELS)
 
     labels: dict[int, str] = {}
     for place, cells in vertices.lines:

@@ -85,10 +85,11 @@ def _pattern(text: str) -> str:
 
 
 def is_text(text: str) -> bool:
-    """Whether a line holds no values, or is a sentence: more words than numbers, and no two numbers together."""
+    """Whether a line holds no values, or is a citation, or a sentence: mostly words, and no two numbers together."""
     pattern = _pattern(text)
+    is_citation = any(map(_YEAR.fullmatch, _pieces(text))) and pattern.count("w") > 2 * pattern.count("n")
     is_sentence = pattern.count("w") > pattern.count("n") and "nn" not in pattern and not pattern.startswith("n")
-    return is_sentence or not values_in(text)
+    return is_sentence or is_citation or not values_in(text)
 
 
 def first_data(lines: Sequence[str]) -> int | None:

@@ -64,6 +64,11 @@ def test_data_above_samples_and_frames_are_not_skipped(parse, above):
         parse(lines(f"{above} / 1.5 2 3 / 2.5 2 3 / 3.5 2 3"))
 
 
+def test_energies_in_a_table_of_their_own_are_pointed_at():
+    with pytest.raises(dm.ModelError, match="line 2: 'A 12410' holds data"):
+        read("Energies / A 12410 / B 12530 / Couplings / 0 -87.7 / -87.7 0")
+
+
 def test_a_line_of_a_list_of_words_is_not_skipped():
     with pytest.raises(dm.ModelError, match="line 2: 1 cell"):
         read("A B / others / C D / D E")
@@ -74,7 +79,15 @@ def test_a_title_may_have_a_numbering_a_year_a_temperature_or_the_size(title):
     assert dense(read(f"{title} / 100 -8.5 / -8.5 200")) == DIMER
 
 
-@pytest.mark.parametrize("title", ["In units of 100 wavenumbers", "Add to the diagonal 12000", "FMO with 7 sites"])
+@pytest.mark.parametrize(
+    "title",
+    [
+        "In units of 100 wavenumbers",
+        "Add to the diagonal 12000",
+        "FMO with 7 sites",
+        "By Smith et al., J. Chem. Phys. 124, 45 of 2006",
+    ],
+)
 def test_any_other_number_in_a_sentence_is_pointed_out(title):
     with pytest.warns(UserWarning, match=f"line 1.*{title}"):
         assert dense(read(f"{title} / 100 -8.5 / -8.5 200")) == DIMER
@@ -102,10 +115,13 @@ def test_a_value_for_each_site_or_time_is_no_network(text):
     assert len(read(text, refusal.value.remedy.python.split('"')[1]).network.sites) > 1
 
 
-@pytest.mark.parametrize("header", ["A,B,C,D", "site1,site2", "BChl 1,BChl 2,BChl 3,BChl 4", "4", "N = 4", "2 sites"])
-def test_a_header_or_a_size_that_does_not_fit_a_matrix_is_refused(header):
+@pytest.mark.parametrize(
+    "header", ["A,B,C,D", "site1,site2", "BChl 1,BChl 2,BChl 3,BChl 4", "4", "5", "N = 4", "2 sites"]
+)
+@pytest.mark.parametrize("energy", ["100.5", "100"])
+def test_a_header_or_a_size_that_does_not_fit_a_matrix_is_refused(header, energy):
     with pytest.raises(dm.ModelError, match="line"):
-        read(f"{header} / 100.5,-8.5,2 / -8.5,200,3 / 2,3,300")
+        read(f"{header} / {energy},8,2 / 8,200,3 / 2,3,300")
 
 
 @pytest.mark.parametrize(
