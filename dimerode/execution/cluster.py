@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Generic
 
 from dimerode.execution.batches import BATCH_BYTES
 from dimerode.execution.pool import Outcome, Started, Work
+from dimerode.interrupts import Interrupts
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.extras import require_extra
 from dimerode.model.numbers import brief
@@ -33,7 +34,8 @@ SHIPPING_TRIES = 3
 def connect(address: str) -> Iterator["Client"]:
     """A client of the scheduler at `address`. It is not Dask's default, so a lazy result outlives it."""
     require_extra("cluster")
-    from distributed import Client  # slow to import
+    with Interrupts():  # it is slow to import, and would stay broken if half imported
+        from distributed import Client
 
     example = "give the address that it printed, such as tcp://127.0.0.1:8786"
     if not isinstance(address, str) or not address.strip():  # Dask would start a cluster of its own

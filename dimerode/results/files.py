@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from dimerode.interrupts import import_whole
 from dimerode.model.errors import ModelError
 from dimerode.model.extras import install_command
 from dimerode.model.limits import memory, require_memory
@@ -59,6 +60,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         return load_store(path)
     if not is_netcdf(path):
         raise ModelError(f"{path} is not a saved result; give the netCDF file that dm.save or 'dimerode run' wrote")
+    import_whole("h5py")
     try:
         # xarray would take a relative path such as "run::2.nc" for a URL.
         with xr.open_dataset(path.absolute(), engine="h5netcdf", phony_dims="access", **_AS_STORED) as stored:

@@ -60,8 +60,9 @@ class _QuietFile(io.FileIO):
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     """Write a dataset of real numbers and text, a slab at a time."""
-    import h5netcdf  # slow to import
-    import h5py
+    with Interrupts():  # they are slow to import, and would stay broken if half imported
+        import h5netcdf
+        import h5py
 
     others = {str(name): set(coord.dims) for name, coord in dataset.coords.items() if name not in dataset.dims}
     with _QuietFile(path) as file:

@@ -52,28 +52,23 @@ def handler(own):
 
 
 def lines_run(run, press_at=None):
-    """How many lines the calling thread runs, in any library. Ctrl-C is pressed at one of those within `execute`."""
-    count = itertools.count()
+    """How many lines, of any library, the calling thread runs while it gathers a result. At one, Ctrl-C is pressed."""
+    count, gathering = itertools.count(), False
 
     def trace(frame, event, _):
-        if event == "line" and next(count) == press_at:
+        nonlocal gathering
+        if frame.f_code.co_name == "_in_memory":
+            gathering = event != "return"
+        if gathering and event == "line" and next(count) == press_at:
             press()
         return trace
 
-    def enter(frame, *_):
-        if frame.f_code.co_name == "run_batches":
-            sys.settrace(trace)
-            return trace
-
     earlier = sys.gettrace()
-    sys.setprofile(lambda frame, event, _: event == "return" and frame.f_code.co_name == "_in_memory" and stop())
-    stop = lambda: sys.settrace(earlier)  # noqa: E731
-    sys.settrace(enter)
+    sys.settrace(trace)
     try:
         run()
     finally:
-        stop()
-        sys.setprofile(None)
+        sys.settrace(earlier)
     return next(count)
 
 
