@@ -10,30 +10,34 @@ from dimerode.interrupts import import_whole
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from dimerode import laplace, plot
+    from dimerode import bath, laplace, plot
     from dimerode.execution.execute import Execution
     from dimerode.model.ensemble import Ensemble, Normal, Uniform
     from dimerode.model.errors import ModelError, SolverError
     from dimerode.model.network import Network
-    from dimerode.model.states import Mixture
-    from dimerode.model.values import Samples
+    from dimerode.model.states import Each, Mixture
+    from dimerode.model.values import Pulse, Samples
     from dimerode.readers import read_network, read_trajectory
     from dimerode.results.files import load, save
     from dimerode.study import run_study
     from dimerode.tasks.efficiency import efficiency
-    from dimerode.tasks.floquet import floquet, propagator
+    from dimerode.tasks.floquet import floquet
+    from dimerode.tasks.propagator import propagator
     from dimerode.tasks.simulate import simulate
 
 __all__ = [
+    "Each",
     "Ensemble",
     "Execution",
     "Mixture",
     "ModelError",
     "Network",
     "Normal",
+    "Pulse",
     "Samples",
     "SolverError",
     "Uniform",
+    "bath",
     "efficiency",
     "floquet",
     "laplace",
@@ -51,20 +55,21 @@ _HOMES = {
     "model.ensemble": ("Ensemble", "Normal", "Uniform"),
     "model.errors": ("ModelError", "SolverError"),
     "model.network": ("Network",),
-    "model.states": ("Mixture",),
-    "model.values": ("Samples",),
+    "model.states": ("Each", "Mixture"),
+    "model.values": ("Pulse", "Samples"),
     "readers": ("read_network", "read_trajectory"),
     "results.files": ("load", "save"),
     "tasks.efficiency": ("efficiency",),
     "execution.execute": ("Execution",),
-    "tasks.floquet": ("floquet", "propagator"),
+    "tasks.floquet": ("floquet",),
+    "tasks.propagator": ("propagator",),
     "tasks.simulate": ("simulate",),
     "study": ("run_study",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("laplace", "plot"):
+    if name in ("bath", "laplace", "plot"):
         return import_whole(f"dimerode.{name}")
     for home, names in _HOMES.items():
         if name in names:

@@ -2,16 +2,22 @@
 
 import sys
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from dimerode.model.errors import ModelError
 from dimerode.model.expression import ONE, Node, apply, number
+from dimerode.model.foreign import DOUBLE, is_function, is_qobj, plain_data, precision
 from dimerode.model.labels import Labels, plain
 from dimerode.model.numbers import brief, numeric
-from dimerode.model.values import as_node, as_nodes
+from dimerode.model.values import as_node, as_nodes, is_tree
+
+TYPED_SLACK = 1e-12  # of the largest coupling: numbers that were written out with fewer digits than a double has
+COMPUTED_SLACK = 16  # roundings of the largest entry, as after a change of basis
+
+Couplings: TypeAlias = Any  # a mapping {(i, j): value}, a matrix of any library, or a networkx graph
 
 
 class Entries(NamedTuple):
@@ -25,10 +31,17 @@ class Entries(NamedTuple):
     undirected: bool = False
     positions: dict[Hashable, Any] | None = None
     names: tuple[Hashable, ...] | None = None  # the labels of a matrix's rows, if it has its own
+    precision: float = DOUBLE  # of the numbers as they were given
 
     @property
     def is_matrix(self) -> bool:
         return isinstance(self.labels, range)
+
+    def rounding(self) -> float:
+        """How far a computed entry may be from what was meant. A matrix's is relative to all of it."""
+        sizes = np.abs(self.weight)
+        typed = TYPED_SLACK * sizes[self.row != self.col].max(initial=0)
+        return float(max(typed, COMPUTED_SLACK * self.precision * sizes.max(initial=0)))
 
     def values(self, positions: np.ndarray) -> list[Node]:
         """The whole value of each entry at `positions`."""
@@ -36,25 +49,53 @@ class Entries(NamedTuple):
         return [apply("mul", number(self.weight[k]), trees.get(k, ONE)) for k in positions.tolist()]
 
 
-def read_couplings(given: Any, where: str) -> Entries:
+def read_couplings(given: Couplings, where: str, unit: str | None = None) -> Entries:
     """Copy and check couplings of any kind."""
     if isinstance(given, Entries):
         return given
     networkx = sys.modules.get("networkx")
     if networkx and isinstance(given, networkx.Graph):
         return _from_graph(given, where)
-    if isinstance(given, Mapping) and not sparse.issparse(given):
+    _refuse_whole_hamiltonian(given, where)
+    given = plain_data(given, where, unit)
+    if hasattr(given, "iloc") and given.ndim == 1:
+        given = given.to_dict()
+    if isinstance(given, dict) and not sparse.issparse(given):
         return _from_mapping(given, {}, where)
+    if hasattr(given, "to_pandas") and given.ndim == 2:
+        if set(given.dims) == {"site", "site_col"}:
+            given = given.transpose("site", "site_col")
+        given = given.to_pandas()
+    entries = _from_frame(given, where) if hasattr(given, "columns") else _from_matrix(given, where)
+    return entries._replace(precision=precision(given))
+
+
+def _refuse_whole_hamiltonian(given: Couplings, where: str) -> None:
     if isinstance(given, str):
         raise ModelError(f"{where} is the text {brief(given)}; to read a file, use dm.read_network")
-    if callable(given) and not hasattr(given, "shape"):  # a QuTiP operator is a matrix, though it can be called
+    if is_function(given):
         raise ModelError(
-            f"{where} is a function, but H(t) cannot be given whole; give each entry its own, as in "
-            "{(1, 2): f}, or use drives=[(matrix, f)]"
+            f"{where} is a function, but H(t) cannot be given whole",
+            "give each entry its own, as in {(1, 2): f}, or use drives=[(matrix, f)]",
         )
-    if hasattr(given, "to_pandas") and given.ndim == 2:
-        given = (given.transpose("site", "site_col") if set(given.dims) == {"site", "site_col"} else given).to_pandas()
-    return _from_frame(given, where) if hasattr(given, "columns") else _from_matrix(given, where)
+    is_evolving = callable(given) and hasattr(given, "isconstant")
+    parts = given if isinstance(given, list) else []
+    if is_evolving or any(is_qobj(part) or is_pair(part) for part in parts):
+        raise ModelError(
+            f"{where} is a time-dependent operator in QuTiP's form, [H0, [H1, f]]",
+            "write it as dm.Network(H0, drives=[(H1, f)])",
+        )
+
+
+def is_pair(item: object) -> bool:
+    """Whether it is an operator together with a value."""
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        return False
+    operator = item[0]
+    is_nested = isinstance(operator, list | tuple) and bool(operator) and isinstance(operator[0], list | tuple)
+    is_operator = is_nested or isinstance(operator, Mapping) or len(getattr(operator, "shape", ())) == 2
+    is_value = is_tree(item[1]) or np.isscalar(item[1]) or getattr(item[1], "shape", None) == ()
+    return is_operator and is_value
 
 
 def _from_frame(frame: Any, where: str) -> Entries:
@@ -102,8 +143,8 @@ def _from_matrix(given: Any, where: str) -> Entries:
             "{(i, j): value}, and rows as lists"
         )
     if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.dtype.kind in "OU"):
-        table = np.array(given, object)
-        if table.ndim == 2 and table.shape[0] == table.shape[1] and any(_is_tree(value) for value in table.flat):
+        table = _as_objects(given)
+        if table.ndim == 2 and table.shape[0] == table.shape[1] and any(is_tree(value) for value in table.flat):
             row, col = np.nonzero([[as_node(v, where) != number(0) for v in line] for line in table])
             weight, trees = as_nodes(list(table[row, col]), lambda k: f"{where} at ({row[k]}, {col[k]})")
             return Entries(range(len(table)), row, col, weight, trees)
@@ -113,22 +154,32 @@ def _from_matrix(given: Any, where: str) -> Entries:
         raise ModelError(
             f"{where} has shape {given.shape}; give a square matrix, a mapping {{(i, j): value}} or a graph"
         )
-    matrix = sparse.csr_array(given, dtype=complex if given.dtype.kind == "c" else float, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()  # a sparse matrix has the dimers of its dense form
-    row = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-    if not (finite := np.isfinite(matrix.data)).all():
+    if sparse.issparse(given):
+        matrix = sparse.csr_array(given, dtype=complex if given.dtype.kind == "c" else float, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()  # a sparse matrix has the dimers of its dense form
+        row = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+        col, weight = matrix.indices, matrix.data
+    else:
+        row, col = given.nonzero()
+        weight = given[row, col]
+    if not (finite := np.isfinite(weight)).all():
         k = finite.argmin()
-        raise ModelError(f"{where} at ({row[k]}, {matrix.indices[k]}) is {matrix.data[k]}; every value must be finite")
-    return Entries(range(matrix.shape[0]), row, matrix.indices.astype(np.int32), numeric(matrix.data, where), {})
+        raise ModelError(f"{where} at ({row[k]}, {col[k]}) is {weight[k]}; every value must be finite")
+    if weight.dtype == complex and not weight.imag.any():
+        weight = weight.real.copy()
+    return Entries(range(given.shape[0]), row.astype(np.int32, copy=False), col.astype(np.int32), weight, {})
+
+
+def _as_objects(rows: Any) -> np.ndarray:
+    try:
+        return np.array(rows, object)
+    except ValueError:  # ragged, which is refused later
+        return np.zeros(0)
 
 
 def _is_edge(item: Any) -> bool:
     return isinstance(item, tuple) and len(item) in (2, 3) and all(isinstance(end, int) for end in item[:2])
-
-
-def _is_tree(value: Any) -> bool:
-    return isinstance(value, str) or callable(value)
 
 
 def locate(entries: Entries, labels: Labels, where: str) -> tuple[np.ndarray, np.ndarray]:

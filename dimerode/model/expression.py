@@ -1,12 +1,15 @@
 """Values as trees: how they are built, evaluated, and split into static factors and drives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 NEED_REAL = "min, max, step, box, floor and % need real arguments"
+GATES = ("step", "sign", "floor", "min", "max")  # the functions that can be exactly zero over a stretch of time
+
+Numbers: TypeAlias = Any  # a number or an array: whatever NumPy's functions take and give
 
 
 class Node(NamedTuple):
@@ -20,13 +23,13 @@ class Node(NamedTuple):
     depth: int = 0
 
 
-def _erf(x: Any) -> Any:
+def _erf(x: Numbers) -> Numbers:
     from scipy.special import erf  # slow to import, and seldom needed
 
     return erf(x)
 
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "add": lambda *terms: reduce(np.add, terms),
     "mul": lambda *factors: reduce(np.multiply, factors),
     "div": np.divide,
@@ -48,7 +51,7 @@ def number(value: complex) -> Node:
 
 
 TIME = Node("t", timed=True)
-ONE = number(1)
+ZERO, ONE = number(0), number(1)
 
 
 def apply(op: str, *args: Node) -> Node:
@@ -64,7 +67,7 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args, None, names, any(arg.timed for arg in args), 1 + max(arg.depth for arg in args))
 
 
-def evaluate(node: Node, t: Any, params: Mapping[str, Any]) -> Any:
+def evaluate(node: Node, t: Numbers | None, params: Mapping[str, Numbers]) -> Numbers:
     """The tree's value, broadcast over the times and the parameters that it reads. It may be NaN."""
     if node.op in ("number", "parameter", "t"):  # nothing can go wrong in these, and most trees are no more
         return _evaluate(node, t, params)
@@ -72,9 +75,9 @@ def evaluate(node: Node, t: Any, params: Mapping[str, Any]) -> Any:
         return _evaluate(node, t, params)
 
 
-def _evaluate(node: Node, t: Any, params: Mapping[str, Any]) -> Any:
+def _evaluate(node: Node, t: Numbers | None, params: Mapping[str, Numbers]) -> Numbers:
     if node.args:
-        return OPERATIONS[node.op](*[_evaluate(arg, t, params) for arg in node.args])
+        return combine(node, [_evaluate(arg, t, params) for arg in node.args])
     if node.op == "number":
         return node.leaf
     if node.op == "t":
@@ -82,6 +85,34 @@ def _evaluate(node: Node, t: Any, params: Mapping[str, Any]) -> Any:
     if node.op == "parameter":
         return params[node.leaf] * 1.0
     return node.leaf.at(t, params)
+
+
+def combine(node: Node, values: Sequence[Numbers]) -> Numbers:
+    """A node's value from its arguments'. A factor that is switched off hides the others, even where they are NaN."""
+    result = OPERATIONS[node.op](*values)
+    if node.timed and node.op in ("mul", "div") and np.isnan(result).any():
+        factors = zip(node.args if node.op == "mul" else node.args[:1], values, strict=False)
+        for factor, value in factors:
+            if any(inner.op in GATES for inner in walk(factor)):
+                result = np.where(np.isnan(result) & (value == 0), 0.0, result)
+    return result
+
+
+def magnitude(node: Node, t: Numbers | None, params: Mapping[str, Numbers]) -> Numbers:
+    """The size of the tree's value if nothing in it cancelled. Its rounding is relative to this."""
+    if node.op in ("add", "mul"):
+        return OPERATIONS[node.op](*(magnitude(arg, t, params) for arg in node.args))
+    if node.op in ("real", "imag", "conj"):
+        return magnitude(node.args[0], t, params)
+    size = np.abs(evaluate(node, t, params))
+    return np.maximum(size, 1.0) if node.op in ("sin", "cos") else size
+
+
+def substitute(node: Node, change: Callable[[Node], Node]) -> Node:
+    """The tree with each of its leaves changed."""
+    if not node.args:
+        return change(node)
+    return apply(node.op, *(substitute(arg, change) for arg in node.args))
 
 
 def is_complex(node: Node, leaf_is_complex: Callable[[Node], bool]) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dimerode.model.errors import ModelError, suggest
+from dimerode.model.foreign import axis_labels, plain_data
 from dimerode.model.numbers import brief
 
 
@@ -32,6 +33,11 @@ def all_integers(labels: Iterable[Hashable]) -> bool:
 def dimer_names(labels: Sequence[Any], pairs: np.ndarray) -> list[str]:
     """Each dimer as a result shows it: "1~2"."""
     return [f"{labels[i]}~{labels[j]}" for i, j in pairs.tolist()]
+
+
+def jump_names(labels: Sequence[Any], jumps: np.ndarray) -> list[str]:
+    """Each jump as a result shows it: "1>2"."""
+    return [f"{labels[source]}>{labels[target]}" for source, target in jumps.tolist()]
 
 
 class Labels:
@@ -93,6 +99,41 @@ class Labels:
                 order = np.argsort(self.indices(given[dim].values.tolist(), where))
                 given = given.isel({dim: order})
         return given.transpose("site", "site_col") if getattr(given, "dims", ()) == ("site_col", "site") else given
+
+    def arrange(self, given: Any, where: str, unit: str | None = None, axes: int = 2) -> Any:
+        """Data whose first `axes` run over the sites, in the network's order and without labels.
+
+        A vector whose labels name only some of the sites becomes a mapping.
+        """
+        given = plain_data(given, where, unit)
+        if getattr(given, "dims", ()) == ("site_col", "site"):
+            given = given.transpose()
+        names = axis_labels(given)
+        if not names:
+            return given
+        values = np.asarray(given)
+        dims = getattr(given, "dims", [None] * len(names))
+        for axis, (own, dim) in enumerate(zip(names[:axes], dims, strict=False)):
+            if own is None or (values.shape[axis] == 1 and axis and len(self) > 1):
+                continue
+            positions = self._axis_positions(own, where, certain=dim in ("site", "site_col"))
+            if values.ndim == 1 and positions is not None and positions.size < len(self):
+                return {self.values[k]: value for k, value in zip(positions.tolist(), values, strict=True)}
+            if positions is not None:
+                values = values.take(np.argsort(positions), axis)
+        return values
+
+    def _axis_positions(self, names: list[Any], where: str, certain: bool) -> np.ndarray | None:
+        """The site that each label on an axis names. None if the labels are only row numbers, or coordinates."""
+        if self.integers:  # a file's header is read as text
+            names = [int(name) if isinstance(name, str) and name.lstrip("-").isdecimal() else name for name in names]
+        found = [self.find(name) is not None for name in names]
+        if not certain and not all(found):
+            only_counts = names == list(range(len(self)))
+            unrelated = not any(found) and all(isinstance(name, Real) for name in names)
+            if only_counts or unrelated or any(isinstance(name, float) for name in names):
+                return None
+        return self.indices(names, where)
 
     @cached_property
     def coordinate(self) -> np.ndarray:

@@ -1,83 +1,202 @@
 """A network as a sum of terms, before its parameters have values."""
 
+import warnings
 from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from dimerode.model.errors import ModelError
-from dimerode.model.expression import Node, evaluate, separate, walk
-from dimerode.model.sweep import Members
-from dimerode.model.terms import RATES, Conjugacy, Places, Term, carrier, fault
+from dimerode.model.bath import Bath, parameters_of
+from dimerode.model.errors import ModelError, Remedy
+from dimerode.model.expression import Node, Numbers, evaluate, magnitude, separate, substitute, walk
+from dimerode.model.foreign import DOUBLE
+from dimerode.model.frames import gather_films
+from dimerode.model.sweep import Members, carrier_of
+from dimerode.model.terms import CARRIERS, NOISE, RATES, Conjugacy, Places, Term, find_fault
+from dimerode.model.theory import USE_HIERARCHY, Hierarchy, Redfield, Theory
+from dimerode.model.units import Units, conversion
+from dimerode.model.values import Pulse, Samples, fill_pulse, read_pulse
 
-KINDS = ("energy", "coupling", "forward", "backward", *RATES)
+VALUE_SLACK = 16 * DOUBLE  # of a value's size before anything in it cancelled
+# How a message names what a run cannot take, and the argument that removes it.
+KEYWORDS = {
+    "dephasing": ("dephasing", "dephasing=0"),
+    "jump": ("jumps", "jumps=None"),
+    "collapse": ("collapse operators", "collapse=None"),
+    "pump": ("a pump", "pump=0"),
+    "gain": ("gain", "gain=0"),
+    "bath": ("a bath", "bath=None"),
+}
+MIXING = (*NOISE, "bath")
 
 
+@dataclass(eq=False)
 class Model:
     """Everything about a network that no parameter changes."""
 
-    def __init__(
-        self,
-        places: Places,
-        terms: list[Term],
-        conjugacies: list[Conjugacy],
-        hermitian: bool,
-        frequency: float = 1.0,
-        energy_unit: str | None = None,
-        time_unit: str | None = None,
-        positions: np.ndarray | None = None,
-    ) -> None:
-        self.places, self.terms, self.conjugacies, self.hermitian = places, terms, conjugacies, hermitian
-        self.frequency, self.energy_unit, self.time_unit, self.positions = frequency, energy_unit, time_unit, positions
-        self.size = len(places.labels)
-        trees = {term.node for term in terms} | {node for conjugacy in conjugacies for node in conjugacy[:2]}
+    places: Places
+    terms: list[Term]
+    conjugacies: list[Conjugacy]
+    hermitian: bool
+    units: Units = field(default_factory=Units)
+    positions: np.ndarray | None = None
+    baths: dict[int, Bath] = field(default_factory=dict)  # by the site's position
+    theory: Theory = field(default_factory=Hierarchy)
+    memo: dict[str, Any] = field(default_factory=dict)  # what later rooms derive from the structure alone
+    pulse_samples: dict[str, np.ndarray] = field(default_factory=dict)  # once a run has given them
+
+    def __post_init__(self) -> None:
+        self.size = len(self.places.labels)
+        self.kinds = {term.kind for term in self.terms if term.weight.any()} | ({"bath"} if self.baths else set())
+        self.noisy = not self.kinds.isdisjoint(MIXING)
+        trees = {term.node for term in self.terms} | {node for pair in self.conjugacies for node in pair[:2]}
         leaves = {node for tree in trees for node in walk(tree) if not node.args}
-        self.names: frozenset[str] = frozenset().union(*(leaf.names for leaf in leaves))
-        self.required: frozenset[str] = frozenset().union(*(getattr(n.leaf, "required", n.names) for n in leaves))
         self.timed = any(tree.timed for tree in trees)
-        self.noisy = any(term.kind in ("dephasing", "jump") and term.weight.any() for term in terms)
-        self.samples = [leaf.leaf.function for leaf in leaves if leaf.op == "samples"]
-        self.parts = {term.node: separate(term.node) for term in terms}
+        self.functions = [leaf.leaf for leaf in leaves if leaf.op == "callable"]
+        every: list[Samples] = [leaf.leaf.samples for leaf in leaves if leaf.op == "samples"]
+        # One of each range of times is enough to tell how far a run can go.
+        self.samples = list({(own.times[0], own.times[-1], own.time_unit): own for own in every}.values())
+        self.films, self.loose_terms = gather_films(self.terms) if every else ([], self.terms)
+        self.pulses = _distinct_pulses(leaves)
+        self.bath_names: frozenset[str] = frozenset().union(*map(parameters_of, set(self.baths.values())))
+        written = self.bath_names.union(*(leaf.names for leaf in leaves if leaf.op == "parameter"))
+        self.names = written.union(*(function.names for function in self.functions))
+        self.required = written.union(*(function.required for function in self.functions))
+        self.parts = {term.node: separate(term.node) for term in self.loose_terms}
         self.users = Counter(drive for parts in self.parts.values() for drive in {drive for _, drive in parts})
-        self.memo: dict[str, Any] = {}  # what later layers derive from the topology alone
-        for node, mirror, complaint in conjugacies:
-            if node.op == mirror.op == "number" and node.leaf != np.conj(mirror.leaf):
-                raise ModelError(complaint)
-        for term in terms:
+        self._require_sound()
+
+    def _require_sound(self) -> None:
+        """Test what can be tested without the parameters."""
+        for conjugacy in self.conjugacies:
+            if conjugacy.node.op == conjugacy.mirror.op == "number":
+                conjugacy.require(conjugacy.node.leaf, conjugacy.mirror.leaf, 0.0)
+        for term in self.terms:
             if term.node.op == "number":
                 self.require_valid(term, term.weight[None] * term.node.leaf, None)
+        for name in self.names & self.pulses.keys():
+            raise ModelError(
+                f"parameter {name!r} holds a pulse's samples, but another value reads it too", "rename one"
+            )
+        grids: list[Samples | Pulse] = [*self.samples, *self.pulses.values()]
+        for grid in grids:
+            if (
+                grid.time_unit
+                and self.units.time
+                and conversion(grid.time_unit, self.units.time, f"{grid}: times") != 1
+            ):
+                cause = f"{grid} has its times in {grid.time_unit}, but the network's are in {self.units.time}"
+                raise ModelError(cause, f"give them in {self.units.time}")
+        if self.baths and isinstance(self.theory, Redfield) and (self.timed or not self.hermitian):
+            fault = "depends on t" if self.timed else "is not Hermitian"
+            raise ModelError(f"Redfield's equation needs the eigenstates of H, but the network {fault}", USE_HIERARCHY)
 
-    def hamiltonian(self) -> "Model":
-        """The same network with no rates, in the user's unit of energy."""
-        return Model(
-            self.places, [term for term in self.terms if term.kind not in RATES], self.conjugacies, self.hermitian
-        )
+    def refuse(self, kinds: Collection[str], what: str, instead: Remedy) -> None:
+        """Refuse, by name, the kinds of term that `what` cannot take. `instead` offers another run."""
+        if found := [KEYWORDS[kind] for kind in kinds if kind in self.kinds]:
+            names, removals = zip(*found, strict=True)
+            python = f"{instead.python}, or leave that out with network.replace({', '.join(removals)})"
+            study = f"{instead.study}, or remove that from [network]"
+            raise ModelError(f"the network has {' and '.join(names)}, which {what} cannot take", Remedy(python, study))
+
+    def for_run(self, params: object) -> "Model":
+        """The model once a run's parameters are named: pulses have their samples, and callables know what they read."""
+        params = params if isinstance(params, Mapping) else {}
+        self._warn_of_options(params)
+        if not self.pulses and not any(function.takes_any or function.takes_mapping for function in self.functions):
+            return self
+        for name in sorted(self.pulses.keys() - params.keys()):
+            remedy = Remedy("give its samples in params", "give its samples under [params]")
+            raise ModelError(f"parameter {name!r} has no value", remedy)
+        samples = {name: read_pulse(pulse, params[name]) for name, pulse in self.pulses.items()}
+        filled = {name: fill_pulse(pulse, samples[name]) for name, pulse in self.pulses.items()}
+        carriers = {name: carrier_of(given) for name, given in params.items() if name not in samples}
+
+        def settled(tree: Node, carrier: str | None) -> Node:
+            def change(leaf: Node) -> Node:
+                if leaf.op == "callable":
+                    function = leaf.leaf.offered([name for name, own in carriers.items() if own in (None, carrier)])
+                    return leaf._replace(leaf=function, names=frozenset(function.names))
+                return filled[leaf.leaf.name] if leaf.op == "pulse" else leaf
+
+            return substitute(tree, change) if tree.timed else tree
+
+        terms = [term._replace(node=settled(term.node, CARRIERS[term.kind])) for term in self.terms]
+        conjugacies = [c._replace(node=settled(c.node, None), mirror=settled(c.mirror, None)) for c in self.conjugacies]
+        return replace(self, terms=terms, conjugacies=conjugacies, pulse_samples=samples)
+
+    def _warn_of_options(self, params: Mapping[str, object]) -> None:
+        """A parameter may have the name of an argument that the user never meant it for."""
+        for function in self.functions:
+            for name in (function.options | function.fixed) & params.keys():
+                shared = name in self.required or any(
+                    name in other.names for other in self.functions if other != function
+                )
+                if shared or name not in function.fixed:
+                    warnings.warn(
+                        f"parameter {name!r} also sets the option of that name in {function.where}. Rename the "
+                        f"parameter; or, if that is meant, write the callable as lambda t, {name}: f(t, {name}={name})",
+                        stacklevel=5,
+                    )
+
+    def rule(self, kind: str) -> str:
+        """Which of `find_fault`'s rules the values of a kind of term obey."""
+        if kind in RATES:
+            return "rate"
+        return "energy" if kind == "energy" and self.hermitian else "finite"
 
     def require_valid(self, term: Term, values: np.ndarray, members: Members | None) -> None:
         """Refuse values (member, place) that a term cannot take."""
-        if found := fault(term.kind, values, self.hermitian):
-            member, k = divmod(found[0], values.shape[1])
+        fault = find_fault(self.rule(term.kind), values)
+        if fault and members is not None and not term.node.timed:  # it may be rounding
+            size = np.abs(term.weight) * magnitude(term.node, None, self.parameters(term.node, term, members))
+            fault = find_fault(self.rule(term.kind), values, VALUE_SLACK * size)
+        if fault:
+            member, k = divmod(fault.position, values.shape[1])
             which = members.describe(member) if members else ""
             name = self.places.name(term.kind, term.where[k])
-            raise ModelError(f"{name} is {values[member, k]:g}{which}; {found[1]}")
+            raise ModelError(f"{name} is {values[member, k]:g}{which}; {fault.why}", fault.remedy)
 
-    def values(self, terms: list[Term], members: Members, t: float) -> dict[str, np.ndarray]:
+    def values(self, terms: list[Term], members: Members | None, t: float) -> dict[str, np.ndarray]:
         """Each kind's sum of some terms at one time, for the first of the members, just as the user wrote them."""
-        totals = {kind: np.zeros(self.places.count(kind), complex) for kind in KINDS}
+        totals = {kind: np.zeros(self.places.count(kind), complex) for kind in CARRIERS}
         for term in terms:
-            params = {name: column[0] for name, column in self.parameters(term.node, term, members).items()}
-            totals[term.kind][term.where] += term.weight * evaluate(term.node, np.float64(t), params)
+            totals[term.kind][term.where] += self.value(term, members, t)
         return totals
+
+    def value(self, term: Term, members: Members | None, t: float) -> Numbers:
+        """One term on its places at one time, for the first of the members. A number needs none."""
+        columns = self.parameters(term.node, term, members) if members else {}
+        params = {name: column[0] for name, column in columns.items()}
+        return term.weight * evaluate(term.node, np.float64(t), params)
 
     def parameters(self, node: Node, term: Term, members: Members) -> dict[str, np.ndarray]:
         """The parameters that a tree reads, on the places of a term."""
         params = {name: members.params[name] for name in sorted(node.names) if name in members.params}
         for name in params.keys() & members.sweep.per.keys():
-            if (per := members.sweep.per[name]) != carrier(term.kind):
+            if (per := members.sweep.per[name]) != CARRIERS[term.kind]:
                 place = self.places.name(term.kind, term.where[0])
                 raise ModelError(
-                    f"parameter {name!r} has one value for each {per}, but {place} reads it, and is not on a {per}; "
-                    "use a parameter of its own there"
+                    f"parameter {name!r} has one value for each {per}, but {place} reads it, and is not on a {per}",
+                    "use a parameter of its own there",
                 )
             params[name] = params[name][:, term.where]
         return params
+
+    def last_time(self) -> float:
+        """When the first of its samples to end does so."""
+        return min((samples.times[-1] for samples in self.samples), default=np.inf)
+
+
+def _distinct_pulses(leaves: Collection[Node]) -> dict[str, Pulse]:
+    pulses: dict[str, Pulse] = {}
+    for leaf in leaves:
+        pulse = leaf.leaf if leaf.op == "pulse" else getattr(leaf.leaf, "pulse", None)
+        if pulse is None:
+            continue
+        first = pulses.setdefault(pulse.name, pulse)
+        if first.kind != pulse.kind or not np.array_equal(first.times, pulse.times):
+            raise ModelError(f"two different pulses are both named {pulse.name!r}", "give each a name of its own")
+    return dict(sorted(pulses.items()))

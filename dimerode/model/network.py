@@ -1,29 +1,46 @@
 """The network: sites, the dimers that couple them, and their rates."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dimerode.model.couplings import Entries, find_dimers, locate, read_couplings
+from dimerode.model.bath import Bath, read_baths
+from dimerode.model.couplings import Couplings, Entries, find_dimers, locate, read_couplings
+from dimerode.model.description import as_html, as_text
 from dimerode.model.errors import ModelError, suggest
-from dimerode.model.expression import ONE, Node, apply, evaluate
+from dimerode.model.expression import ONE, Node, evaluate
+from dimerode.model.hamiltonian import DIAGONAL, Placed, decay_matrix_terms, hamiltonian_terms
 from dimerode.model.labels import Labels, all_integers
 from dimerode.model.model import Model
 from dimerode.model.numbers import brief, numeric, real_number
-from dimerode.model.sweep import Sweep
-from dimerode.model.terms import Conjugacy, Places, Term, coupling_terms, jump_pairs, listed_terms, own_copy
-from dimerode.model.units import angular_frequency
-from dimerode.model.values import as_node
+from dimerode.model.positivity import require_positive_decay
+from dimerode.model.rates import (
+    PerSite,
+    jump_terms,
+    listed_terms,
+    locate_operators,
+    read_collapse,
+    read_jumps,
+    read_per_site,
+    site_terms,
+)
+from dimerode.model.sweep import Params, Sweep
+from dimerode.model.terms import HAMILTONIAN, Places
+from dimerode.model.theory import Theory, read_theory
+from dimerode.model.units import read_units
+from dimerode.model.values import Value, as_node
 
 
 class Network:
-    """i dc/dt = (H(t)/ħ − (i/2) diag(decay + trap)) c, with dephasing and jumps as Lindblad terms.
+    """Sites, the couplings between them, and their rates: i dc/dt = (H(t)/ħ − (i/2) diag(decay + trap − gain)) c.
 
-    Wherever a value stands, it is a number, an expression in `t` and parameters, a callable `f(t, …)`
-    or `dm.Samples`. A network is immutable and picklable.
+    Dephasing, jumps, collapse operators, pumps and baths make that a master equation. Wherever a value stands, it is
+    a number, an expression in `t` and parameters, a callable `f(t, …)`, `dm.Samples` or a `dm.Pulse`. A network is
+    immutable and picklable.
 
     Args:
         couplings: `{(i, j): value}`, a dense or sparse matrix, or a networkx graph. An entry sets H_ij, and H_ji
@@ -31,15 +48,23 @@ class Network:
         sites: The labels, in order. By default integers ascend, and others come as they first appear.
         energy: Added to the diagonal: one value for all sites, a mapping by label, or a sequence.
         scale: Multiplies the off-diagonal part of `couplings`.
-        drives: `[(couplings, real value), …]`; each adds value × couplings to H.
-        decay: The rate at which a site loses population. Given like `energy`.
+        drives: `[(couplings, value), …]`; each adds value × couplings to H. The value is real, unless several
+            matrices are Hermitian in sum.
+        decay: The rate at which a site loses population, given like `energy`. Or a Hermitian, positive semidefinite
+            matrix Γ of collective decay, which adds −(i/2)Γ to H/ħ.
         trap: A loss that counts as success.
+        gain: The opposite of `decay`. It counts as negative `decayed`.
         dephasing: γ_i of the Lindblad operator √γ_i |i⟩⟨i|.
-        jumps: `{(source, target): k}`, each the Lindblad operator √k |target⟩⟨source|.
-        hermitian: If False, each entry is taken as given, with no conjugate added, and gain is allowed.
+        jumps: `{(source, target): k}`, each the Lindblad operator √k |target⟩⟨source|; or a matrix k[source, target].
+        collapse: A list of Lindblad operators L, or of tuples `(operator, rate)` for L = √rate × operator. An operator
+            is a matrix, or `{(i, j): ⟨i|L|j⟩}`.
+        pump: Population fed to each site per time, given like `energy`: it adds diag(pump) to dρ/dt.
+        bath: A bath from `dm.bath`, of which each site gets its own copy, or a mapping by label.
+        theory: How baths act: "hierarchy", "redfield", a `dm.bath.Hierarchy` or a `dm.bath.Redfield`.
+        hermitian: If False, each entry is taken as given, with no conjugate added.
         energy_unit: Such as "1/cm", "meV" or "GHz" (E = hf). Without units, ħ = 1.
         time_unit: Such as "fs" or "ps". Rates are per this unit.
-        positions: Where pictures draw the sites: up to three coordinates each, by label or in order.
+        positions: Where the sites are: up to three coordinates each, by label or in order.
     """
 
     _given: dict[str, Any]
@@ -47,56 +72,97 @@ class Network:
 
     def __init__(
         self,
-        couplings: Any,
+        couplings: Couplings,
         *,
         sites: Iterable[Hashable] | None = None,
-        energy: Any = 0,
-        scale: Any = 1,
-        drives: Iterable[tuple[Any, Any]] = (),
-        decay: Any = 0,
-        trap: Any = 0,
-        dephasing: Any = 0,
-        jumps: Mapping[tuple[Hashable, Hashable], Any] | None = None,
+        energy: PerSite = 0,
+        scale: Value = 1,
+        drives: Iterable[tuple[Couplings, Value]] = (),
+        decay: PerSite = 0,
+        trap: PerSite = 0,
+        gain: PerSite = 0,
+        dephasing: PerSite = 0,
+        jumps: Couplings | None = None,
+        collapse: Iterable[Couplings | tuple[Couplings, Value]] | None = None,
+        pump: PerSite = 0,
+        bath: Bath | Mapping[Any, Bath] | None = None,
+        theory: str | Theory = "hierarchy",
         hermitian: bool = True,
         energy_unit: str | None = None,
         time_unit: str | None = None,
-        positions: Any = None,
+        positions: PerSite | None = None,
     ) -> None:
-        frequency = angular_frequency(energy_unit, time_unit)
-        base, driven = read_couplings(couplings, "couplings"), _read_drives(drives)
+        units = read_units(energy_unit, time_unit)
+        base = read_couplings(couplings, "couplings", units.energy)
+        driven = _read_drives(drives, units.energy)
         labels = _order_sites(sites, [base, *(entries for entries, _ in driven)])
-        per_site = {"energy": energy, "decay": decay, "trap": trap, "dephasing": dephasing}
-        jumps = {} if jumps is None else jumps
+        rates = {"decay": decay, "trap": trap, "gain": gain, "dephasing": dephasing, "pump": pump}
+        per_site = {kind: read_per_site(given, kind, labels, units.rate) for kind, given in rates.items()}
+        per_site = {"energy": read_per_site(energy, "energy", labels, units.energy), **per_site}
+        jumps = read_jumps(jumps, units.rate)
+        collapse = read_collapse(collapse)
+        baths = read_baths(bath, labels)
 
-        places, terms, conjugacies = _couple(base, as_node(scale, "scale"), driven, labels, jumps, bool(hermitian))
-        for kind, given in {**per_site, "jump": list(jumps.values())}.items():
-            terms += listed_terms(kind, given, places)
-        layout = read_positions(base.positions if positions is None else positions, labels, positions is not None)
+        matrices = [("couplings", base, as_node(scale, "scale"))]
+        for k, (entries, value) in enumerate(driven):
+            matrices.append((f"drives[{k}]", entries, as_node(value, f"the value of drives[{k}]")))
+        if isinstance(per_site["decay"], Entries):
+            matrices.append(("decay", per_site["decay"], ONE))
+        pairs, placed = _place(matrices, labels)
+        places = Places(labels, pairs, np.array(locate(jumps, labels, "jumps")).T, locate_operators(collapse, labels))
 
-        self.__dict__["_model"] = Model(
-            places, terms, conjugacies, bool(hermitian), frequency, energy_unit, time_unit, layout
+        terms, conjugacies = hamiltonian_terms(placed[0], placed[1 : 1 + len(driven)], places, bool(hermitian))
+        for kind, given in per_site.items():
+            if isinstance(given, Entries):
+                collective, conditions = decay_matrix_terms(placed[-1], places)
+                terms, conjugacies = terms + collective, conjugacies + conditions
+            else:
+                terms += site_terms(kind, given, places, units.energy if kind == "energy" else units.rate)
+        if jumps.weight.size:
+            terms += jump_terms(jumps)
+        if collapse:
+            terms += listed_terms("collapse", np.arange(len(collapse)), [rate for _, rate in collapse], places)
+
+        points = read_positions(base.positions if positions is None else positions, labels, positions is not None)
+        model = Model(
+            places,
+            terms,
+            conjugacies,
+            bool(hermitian),
+            units,
+            positions=points,
+            baths=baths,
+            theory=read_theory(theory),
         )
+        if isinstance(per_site["decay"], Entries) and not per_site["decay"].trees:
+            values = model.values([term for term in terms if term.kind in ("emission", "collective")], None, 0.0)
+            require_positive_decay(pairs, values["emission"], values["collective"], per_site["decay"].precision)
+
+        self.__dict__["_model"] = model
         self.__dict__["_given"] = {
+            **per_site,
             "couplings": base,
             "sites": None if sites is None else labels.values,
             "scale": scale,
             "drives": driven,
-            "jumps": dict(jumps),
+            "jumps": jumps,
+            "collapse": collapse,
+            "bath": bath if isinstance(bath, Bath) else {labels.values[k]: own for k, own in baths.items()},
+            "theory": theory,
             "hermitian": hermitian,
             "energy_unit": energy_unit,
             "time_unit": time_unit,
-            **{name: own_copy(given) for name, given in {**per_site, "positions": positions}.items()},
+            "positions": None if positions is None else points,
         }
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Network is immutable; use network.replace({name}=...)")
 
     def __repr__(self) -> str:
-        model = self._model
-        params = f", parameters {', '.join(sorted(model.names))}" if model.names else ""
-        dimers = len(model.places.pairs)
-        counts = f"{model.size} site{'s' * (model.size != 1)} and {dimers} dimer{'s' * (dimers != 1)}"
-        return f"<Network of {counts}{', driven' * model.timed}{params}>"
+        return as_text(self._model)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._model)
 
     @cached_property
     def sites(self) -> tuple[Hashable, ...]:
@@ -114,10 +180,16 @@ class Network:
             raise ModelError(f"a Network has no argument {name!r}{suggest(name, self._given)}")
         return Network(**{**self._given, **changes})
 
-    def matrix(self, t: float = 0, params: Mapping[str, Any] | None = None) -> sparse.csr_array:
+    def matrix(self, t: float = 0, params: Params | None = None) -> sparse.csr_array:
         """H(t) without the rates, in the network's `energy_unit`. Parameters of the rates may be left out."""
-        model, t = self._model.hamiltonian(), real_number(t, "t")
-        sweep = Sweep(model, params, optional=self._model.names)
+        whole = self._model
+        t = real_number(t, "t", whole.units.time)
+        model = replace(whole, terms=[term for term in whole.terms if term.kind in HAMILTONIAN], baths={}).for_run(
+            params
+        )
+        if isinstance(params, Mapping):
+            params = {name: given for name, given in params.items() if name in model.pulses or name not in whole.pulses}
+        sweep = Sweep(model, params, optional=whole.names, draws=False)
         if sweep.dims:
             raise ModelError(f"matrix() gives one matrix, but {sweep.dims[0]!r} is swept; give it one value")
         members = sweep.members(0, 1)
@@ -125,38 +197,39 @@ class Network:
             value, mirrored = (evaluate(tree, np.float64(t), members.params) for tree in conjugacy[:2])
             conjugacy.require(value, mirrored, 0.0)
         for term in model.terms:
-            model.require_valid(term, model.values([term], members, t)[term.kind][None, term.where], members)
+            model.require_valid(term, model.value(term, members, t)[None], members)
+
         parts = model.values(model.terms, members, t)
         energy = parts["energy"].real if model.hermitian else parts["energy"]
         forward = parts["coupling"] + parts["forward"]
         backward = parts["coupling"].conj() + parts["backward"]
-        values = np.concatenate([energy, forward, backward])
         diagonal, (i, j) = np.arange(model.size), model.places.pairs.T
         where = (np.concatenate([diagonal, i, j]), np.concatenate([diagonal, j, i]))
-        matrix = sparse.csr_array((numeric(values.ravel(), "H"), where), shape=(model.size, model.size))
+        values = numeric(np.concatenate([energy, forward, backward]), "H")
+        matrix = sparse.csr_array((values, where), shape=(model.size, model.size))
         matrix.eliminate_zeros()
         return matrix
 
 
-def model_of(network: Any) -> Model:
-    """The arrays behind a network that the user passed in."""
+def model_of(network: object) -> Model:
+    """The terms behind a network that the user passed in."""
     if not isinstance(network, Network):
         raise ModelError(f"network is {brief(network)}; build one with dm.Network(couplings)")
     return network._model
 
 
-def _read_drives(drives: Any) -> tuple[tuple[Entries, Any], ...]:
-    drives = list(drives) if isinstance(drives, Iterable) else [None]
-    if not all(isinstance(drive, tuple | list) and len(drive) == 2 for drive in drives):
+def _read_drives(drives: object, unit: str | None) -> tuple[tuple[Entries, Value], ...]:
+    listed: list[Any] = list(drives) if isinstance(drives, Iterable) else [None]
+    if not all(isinstance(drive, tuple | list) and len(drive) == 2 for drive in listed):
         raise ModelError("drives must be a list of pairs (couplings, value), such as [({(1, 2): 1}, 'cos(t)')]")
-    return tuple((read_couplings(given, f"drives[{k}]"), value) for k, (given, value) in enumerate(drives))
+    return tuple((read_couplings(given, f"drives[{k}]", unit), value) for k, (given, value) in enumerate(listed))
 
 
-def _order_sites(sites: Any, sources: list[Entries]) -> Labels:
+def _order_sites(sites: object, sources: list[Entries]) -> Labels:
     if sites is not None:
         if isinstance(sites, str | set) or not isinstance(sites, Iterable):
             raise ModelError(f"sites is {brief(sites)}; give the labels in order, as a list or a range")
-        return Labels(getattr(sites, "values", sites) if hasattr(sites, "dims") else sites)
+        return Labels(np.asarray(sites) if hasattr(sites, "dims") else sites)
     first = next((entries for entries in sources if entries.labels), sources[0])
     if first.is_matrix:
         return Labels(first.names or first.labels)
@@ -164,37 +237,27 @@ def _order_sites(sites: Any, sources: list[Entries]) -> Labels:
     return Labels(sorted(seen) if all_integers(seen) else seen)
 
 
-def _couple(
-    base: Entries, scale: Node, drives: tuple[tuple[Entries, Any], ...], labels: Labels, jumps: Any, hermitian: bool
-) -> tuple[Places, list[Term], list[Conjugacy]]:
-    """The dimers and terms of H = scale × couplings + Σ value × drive."""
-    sources = [(base, scale, "couplings")]
-    sources += [(e, as_node(value, f"the value of drives[{k}]"), f"drives[{k}]") for k, (e, value) in enumerate(drives)]
-    located = [locate(entries, labels, where) for entries, _, where in sources]
-    ends = [(r[r != c], c[r != c], e.is_matrix) for (r, c), (e, _, _) in zip(located, sources, strict=True)]
+def _place(matrices: list[tuple[str, Entries, Node]], labels: Labels) -> tuple[np.ndarray, list[Placed]]:
+    """The dimers that some matrices make, and where each one's entries lie among them."""
+    located = [locate(entries, labels, where) for where, entries, _ in matrices]
+    ends = []
+    for (row, col), (_, entries, _) in zip(located, matrices, strict=True):
+        off = row != col
+        ends.append((row[off], col[off], entries.is_matrix))
     pairs, dimers = find_dimers(ends, len(labels))
-    places = Places(labels, pairs, jump_pairs(jumps, labels))
-    terms, conjugacies = [], []
-    for k, ((entries, factor, where), (row, col)) in enumerate(zip(sources, located, strict=True)):
-        dimer = np.full(row.size, -1, np.int32)
-        dimer[row != col] = dimers[k]
-        own, conditions = coupling_terms(entries, row, dimer, places, hermitian, where)
-        conjugacies += conditions
-        if factor != ONE and (k or hermitian):
-            name = f"the value of {where}" if k else "scale"
-            conjugacies.append(
-                Conjugacy(factor, factor, f"{name} is complex; it must be real, so put phases in the couplings")
-            )
-        for term in own:
-            scaled = k or term.kind != "energy"
-            terms.append(term._replace(node=apply("mul", factor, term.node)) if scaled else term)
-    return places, terms, conjugacies
+    placed = []
+    for (where, entries, factor), (row, col), own in zip(matrices, located, dimers, strict=True):
+        dimer = np.full(row.size, DIAGONAL, np.int32)
+        dimer[row != col] = own
+        placed.append(Placed(where, entries, factor, row, dimer))
+    return pairs, placed
 
 
-def read_positions(given: Any, labels: Labels, required: bool) -> np.ndarray | None:
+def read_positions(given: PerSite | None, labels: Labels, required: bool) -> np.ndarray | None:
     """(site, coordinate). Positions that are not `required` are dropped if they do not place every site."""
     if given is None or not (required or len(given) == len(labels)):
         return None
+    given = labels.arrange(given, "positions", axes=1)
     if isinstance(given, Mapping):
         order = labels.indices(given, "positions")
         for missing in sorted(set(range(len(labels))) - set(order.tolist())):

@@ -1,27 +1,31 @@
-"""Checks on plain numbers and arrays of them."""
+"""The one door for users' numbers: whatever holds them, they become arrays of doubles here."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from dimerode.model.errors import ModelError
+from dimerode.model.foreign import plain_data
+from dimerode.model.limits import require_memory
+
+LARGEST = 1e300  # a Python integer may be larger than any double
+CONVERSION_BYTES = 40.0  # for each number of a range or a sparse matrix, while it is checked and used
+
+Times: TypeAlias = ArrayLike  # one time or many
 
 
-def numeric(given: Any, what: str, *, real: bool = False, finite: bool = True) -> np.ndarray:
-    """`given` as an array of doubles, complex only if it has an imaginary part."""
-    if type(given) in (float, int) and abs(given) < 1e300:
+def numeric(
+    given: object, what: str, *, real: bool = False, finite: bool = True, unit: str | None = None
+) -> np.ndarray:
+    """`given` as an array of doubles, complex only if it has an imaginary part. A unit it carries becomes `unit`."""
+    if isinstance(given, float | int) and abs(given) < LARGEST:
         return np.array(float(given))
-    if hasattr(given, "full") and hasattr(given, "isherm"):  # a QuTiP object
-        given = given.full()
+    given = _expanded(plain_data(given, what, unit), what)
     try:
-        if given is None or (hasattr(given, "mask") and np.ma.is_masked(given)):
-            raise ValueError
-        array = np.asarray(given)
-        objects = array.flat if array.dtype == object else ()
-        if array.dtype.kind not in "biufcO" or any(x is None or isinstance(x, str) for x in objects):
-            raise ValueError
-        array = array.astype(complex if array.dtype.kind in "cO" else float)
+        array = _doubles(given)
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{what} must be a number or a regular array of numbers, not {brief(given)}") from None
     if finite and not np.isfinite(array).all():
@@ -34,27 +38,63 @@ def numeric(given: Any, what: str, *, real: bool = False, finite: bool = True) -
     return array
 
 
-def real_number(given: Any, what: str) -> float:
+def _expanded(given: object, what: str) -> object:
+    """What stands for many numbers without holding them, written out if they fit."""
+    if isinstance(given, range):
+        require_memory(CONVERSION_BYTES * abs((given.stop - given.start) // given.step), what, "give fewer values")
+        return np.arange(given.start, given.stop, given.step)
+    if isinstance(given, sparse.sparray | sparse.spmatrix):
+        require_memory(CONVERSION_BYTES * math.prod(given.shape), f"{what}, as a dense array,", "give a smaller one")
+        return given.toarray()
+    if isinstance(given, np.ndarray) and 0 in given.strides:
+        require_memory(CONVERSION_BYTES * given.size, what, "give fewer values")
+    return given
+
+
+def _doubles(given: object) -> np.ndarray:
+    if given is None or (hasattr(given, "mask") and np.ma.is_masked(given)):
+        raise ValueError
+    array = np.asarray(given)
+    if array.dtype == object:
+        if any(item is None or isinstance(item, str) or hasattr(item, "units") for item in array.flat):
+            raise ValueError
+    elif array.dtype.kind not in "biufc":
+        raise ValueError
+    return array.astype(complex if array.dtype.kind in "cO" else float)
+
+
+def real_number(given: object, what: str, unit: str | None = None) -> float:
     """`given` as one finite real number."""
     if isinstance(given, float) and math.isfinite(given):
         return float(given)
-    array = numeric(given, what, real=True)
+    array = numeric(given, what, real=True, unit=unit)
     if array.ndim:
         raise ModelError(f"{what} must be one number, not {brief(given)}")
     return float(array)
 
 
-def whole_number(given: Any, what: str, least: int) -> int:
+def whole_number(given: object, what: str, least: int) -> int:
     """`given` as an integer of at least `least`; 1e6 counts as one."""
-    whole = isinstance(given, int | np.integer) or (isinstance(given, float) and given.is_integer())
-    if isinstance(given, bool) or not whole or given < least:
+    if isinstance(given, float) and given.is_integer():
+        given = int(given)
+    if isinstance(given, bool) or not isinstance(given, int | np.integer) or given < least:
         raise ModelError(f"{what} is {brief(given)}; give a whole number of at least {least}")
     return int(given)
 
 
-def run_times(times: Any, start: float, *, noisy: bool = False) -> np.ndarray:
+def end_time(until: object, unit: str | None) -> float:
+    """When a run from t = 0 ends, which may be never."""
+    if isinstance(until, float | np.floating) and until == math.inf:
+        return math.inf
+    end = real_number(until, "until", unit)
+    if end <= 0:
+        raise ModelError(f"until is {end:g}; it must be a time after 0, or be left out to follow the state for ever")
+    return end
+
+
+def run_times(times: object, start: float, *, noisy: bool = False, unit: str | None = None) -> np.ndarray:
     """The output times of a run, which must lead away from `start`, and forwards if the network is `noisy`."""
-    array = numeric(times, "times", real=True)
+    array = numeric(times, "times", real=True, unit=unit)
     array = array if array.ndim else array[None]
     if array.ndim != 1 or not array.size:
         raise ModelError(f"times has shape {array.shape}; give a number or a flat list with at least one time")
@@ -63,17 +103,18 @@ def run_times(times: Any, start: float, *, noisy: bool = False) -> np.ndarray:
         k = int(np.argmax(gaps * gaps[gaps != 0][0] < 0))
         raise ModelError(
             f"times are out of order: times[{k}] = {array[k]:g} follows {array[k - 1]:g}. They must run away from "
-            f"start = {start:g} in one direction; sort them, or set start= to when the initial state holds"
+            f"start = {start:g} in one direction",
+            "sort them, or set start= to when the initial state holds",
         )
     if noisy and array[-1] < start:
         raise ModelError(
-            f"times run backwards from start = {start:g}, but dephasing and jumps cannot be undone; "
-            f"give times ≥ {start:g}"
+            f"times run backwards from start = {start:g}, but noise such as dephasing and jumps cannot be undone",
+            f"give times ≥ {start:g}",
         )
     return array
 
 
-def tolerance(tol: Any) -> float:
+def tolerance(tol: object) -> float:
     """The error bound of a run."""
     value = real_number(tol, "tol")
     if not 0 < value < 1:

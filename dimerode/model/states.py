@@ -1,24 +1,34 @@
 """Initial states, pure and mixed."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from dimerode.model.errors import ModelError
-from dimerode.model.labels import Labels
+from dimerode.model.errors import ModelError, Remedy, within
+from dimerode.model.foreign import is_qobj, library, precision
+from dimerode.model.labels import Labels, all_integers
 from dimerode.model.limits import require_memory
 from dimerode.model.numbers import brief, numeric, real_number
 
-# A density matrix may miss Hermiticity or positivity by this much of its trace, as a computed one does.
+# A density matrix may miss Hermiticity or positivity by this much of its trace, as a computed one does,
 DENSITY_SLACK = 1e-7
+DENSITY_ROUNDINGS = 8  # or by so many roundings, in single precision
+EMPTY = 1e-15  # of the trace: an eigenvalue below this is rounding
+
+StateLike: TypeAlias = Any  # a label, {label: amplitude}, a vector, a density matrix, a Mixture or an Each
 
 
 class Mixture:
     """An incoherent mixture of sites, ρ = Σ p_i |i⟩⟨i|, from `{label: probability}`. It is not rescaled."""
 
     def __init__(self, probabilities: Mapping[Hashable, float]) -> None:
+        if hasattr(probabilities, "to_series"):
+            probabilities = probabilities.to_series()
+        if hasattr(probabilities, "iloc"):
+            probabilities = dict(probabilities.items())
         if not isinstance(probabilities, Mapping):
             raise ModelError(f"Mixture is given {brief(probabilities)}; give a mapping {{label: probability}}")
         self.probabilities = {
@@ -30,6 +40,26 @@ class Mixture:
 
     def __repr__(self) -> str:
         return f"Mixture({self.probabilities!r})"
+
+
+class Each:
+    """Several initial states, to be swept along a dimension `initial`.
+
+    Args:
+        states: A list, in which site labels name themselves and other states are numbered; or `{name: state}`.
+    """
+
+    def __init__(self, states: Iterable[StateLike] | Mapping[Hashable, StateLike]) -> None:
+        if isinstance(states, str) or is_qobj(states) or not isinstance(states, Iterable):
+            raise ModelError(f"Each is given {brief(states)}", "give a list of states, or a mapping {name: state}")
+        is_named = isinstance(states, Mapping) and library(states) != "networkx"
+        self.names = list(states) if is_named else None
+        self.states = list(states.values() if isinstance(states, Mapping) and is_named else states)
+        if not self.states:
+            raise ModelError("Each is given no states", "give at least one")
+
+    def __repr__(self) -> str:
+        return f"Each({self.states if self.names is None else dict(zip(self.names, self.states, strict=True))!r})"
 
 
 class State(NamedTuple):
@@ -49,58 +79,147 @@ class State(NamedTuple):
         return float(np.vdot(self.vectors, self.vectors).real)
 
 
-def read_state(initial: Any, labels: Labels) -> State:
+class Initial(NamedTuple):
+    """A run's initial states: one, or those of a `dm.Each` with their `names`. All have equally many vectors."""
+
+    states: tuple[State, ...]
+    names: np.ndarray | None = None
+
+    @property
+    def mixed(self) -> bool:
+        return any(state.mixed for state in self.states)
+
+    @property
+    def components(self) -> int:
+        """How many vectors each state has."""
+        return len(self.states[0].vectors)
+
+    def populations(self, picks: np.ndarray) -> np.ndarray:
+        """tr ρ of some of the states."""
+        return np.array([state.population() for state in self.states])[picks]
+
+
+def read_initial(initial: StateLike, labels: Labels, may_be_empty: bool = False) -> Initial:
+    """What a run starts from. A pumped network may start empty."""
+    if not isinstance(initial, Each):
+        return Initial((read_state(initial, labels, may_be_empty),))
+    states = []
+    for k, given in enumerate(initial.states):
+        with within(f"state {k if initial.names is None else initial.names[k]!r} of Each"):
+            states.append(read_state(given, labels, may_be_empty))
+    most = max(len(state.vectors) for state in states)
+    require_memory(16.0 * most * len(states) * len(labels), f"{len(states):,} initial states", "give fewer at a time")
+    padded = [
+        state._replace(vectors=np.pad(state.vectors, ((0, most - len(state.vectors)), (0, 0)))) for state in states
+    ]
+    return Initial(tuple(padded), _names(initial, labels))
+
+
+def _names(each: Each, labels: Labels) -> np.ndarray:
+    """The coordinate `initial`: integers if all the names are, and else text."""
+    names = each.names
+    if names is None:
+        sites = [None if isinstance(state, Mapping) else labels.find(_scalar(state)) for state in each.states]
+        names = [k if site is None else labels.values[site] for k, site in enumerate(sites)]
+    names = [_scalar(name) for name in names]
+    if len(set(map(str, names))) < len(names):
+        raise ModelError(f"two states of Each would have the same name among {brief(names)}", "give {name: state}")
+    is_numeric = all_integers(names) or all(isinstance(name, float) for name in names)
+    return np.array(names if is_numeric else [str(name) for name in names])
+
+
+def _scalar(given: Any) -> Any:
+    return given.item() if getattr(given, "shape", None) == () else given
+
+
+def read_state(initial: StateLike, labels: Labels, may_be_empty: bool = False) -> State:
     """A label, `{label: amplitude}`, a vector, a density matrix or a Mixture, as vectors."""
-    state = _read(initial, labels)
-    if not state.vectors.any():
-        raise ModelError("the initial state is zero everywhere; give a site some amplitude")
-    return state
+    if isinstance(initial, Each):
+        raise ModelError("initial is a dm.Each, but only one state can stand here", "give its states one at a time")
+    state = None if initial is None and labels.find(None) is None else _read(initial, labels)
+    if state is not None and state.vectors.any():
+        return state
+    if may_be_empty:
+        return State(np.zeros((1, len(labels)), complex), True)
+    if state is None:
+        raise ModelError("initial is None, but only a pumped network can start empty", "give a site, or a state")
+    raise ModelError("the initial state is zero everywhere; give a site some amplitude")
 
 
-def _read(initial: Any, labels: Labels) -> State:
+def _read(initial: StateLike, labels: Labels) -> State:
     size = len(labels)
-    if isinstance(initial, int | str):
-        return State(np.eye(1, size, labels.index(initial, "initial"), complex), False)
     if isinstance(initial, Mixture):
-        sites, p = labels.indices(initial.probabilities, "initial"), np.array([*initial.probabilities.values()])
-        sites, p = sites[p > 0], p[p > 0]
-        require_memory(16.0 * sites.size * size, f"a mixture of {sites.size:,} sites", "mix fewer sites at a time")
-        vectors = np.zeros((sites.size, size), complex)
-        vectors[np.arange(sites.size), sites] = np.sqrt(p)
-        return State(vectors, True)
-    if sparse.issparse(initial):
-        require_memory(16.0 * np.prod(initial.shape, dtype=float), "the initial density matrix", "give a dm.Mixture")
-        initial = initial.toarray()
-    is_array = isinstance(initial, list) or np.ndim(initial if hasattr(initial, "ndim") else 0) > 0
-    is_array |= hasattr(initial, "isherm") or (isinstance(initial, tuple) and _tuples_are_vectors(labels))
-    if not is_array:
-        amplitudes = initial if isinstance(initial, Mapping) else {getattr(initial, "item", lambda: initial)(): 1}
+        return _from_mixture(initial, labels)
+    if _is_label(_scalar(initial), labels):
         vectors = np.zeros((1, size), complex)
-        for site, (label, amplitude) in zip(labels.indices(amplitudes, "initial"), amplitudes.items(), strict=True):
-            value = numeric(amplitude, f"the initial amplitude on site {brief(label)}")
-            if value.ndim:
-                raise ModelError(f"the initial amplitude on site {brief(label)} must be one number")
-            vectors[0, site] = value
+        vectors[0, labels.index(_scalar(initial), "initial")] = 1
         return State(vectors, False)
-    array = numeric(labels.align(initial, "initial"), "the initial state", finite=False).astype(complex)
+    given = labels.arrange(initial, "initial")
+    if sparse.issparse(given):
+        require_memory(16.0 * np.prod(given.shape, dtype=float), "the initial density matrix", "give a dm.Mixture")
+    elif isinstance(given, Mapping):
+        return _from_amplitudes(given, labels)
+    array = numeric(given, "the initial state", finite=False).astype(complex)
     if array.shape not in ((size,), (size, 1), (size, size)):
         raise ModelError(
-            f"the initial state has shape {array.shape}, but the network has {size} sites; give a label, "
-            f"{{label: amplitude}}, a vector of {size}, or a {size} × {size} density matrix"
+            f"the initial state has shape {array.shape}, but the network has {size} sites",
+            Remedy(
+                f"give a label, {{label: amplitude}}, a vector of {size}, or a {size} × {size} density matrix. "
+                "To start from several in turn, give dm.Each([...])",
+                f"give a label, {{ label = amplitude }}, a vector of {size}, or a {size} × {size} density matrix",
+            ),
         )
     if not (finite := np.isfinite(array)).all():
         site = labels.values[np.argwhere(~finite)[0][0]]
         raise ModelError(f"the initial state is {array[~finite][0]} on site {site!r}; every value must be finite")
-    return _from_density(array, labels) if array.shape == (size, size) else State(array.reshape(1, size), False)
+    if array.shape == (size, size):
+        return _from_density(array, labels, precision(given))
+    _warn_of_labels(given, array, labels)
+    return State(array.reshape(1, size), False)
 
 
-def _tuples_are_vectors(labels: Labels) -> bool:
-    """Whether a tuple is amplitudes. Where sites are labelled by tuples, it is always a label."""
-    return labels.integers or not any(isinstance(label, tuple) for label in labels.values)
+def _is_label(given: object, labels: Labels) -> bool:
+    """Where sites are labelled by tuples, a tuple is always a label; elsewhere it is amplitudes."""
+    if isinstance(given, tuple):
+        return not labels.integers and any(isinstance(label, tuple) for label in labels.values)
+    if isinstance(given, str | frozenset | bytes):
+        return True
+    return not (np.iterable(given) or hasattr(given, "shape") or isinstance(given, Mapping))
 
 
-def _from_density(rho: np.ndarray, labels: Labels) -> State:
-    slack = DENSITY_SLACK * np.abs(rho.diagonal()).sum()
+def _warn_of_labels(given: Any, vector: np.ndarray, labels: Labels) -> None:
+    """[1, 2, 3] on the sites 1, 2 and 3 is a vector, though it was probably meant as each site in turn."""
+    is_whole = labels.integers and np.vdot(vector, vector).real > 1 and np.asarray(given).dtype.kind in "iu"
+    if is_whole and np.array_equal(np.sort(vector.real.ravel()), np.sort(labels.coordinate)):
+        warnings.warn(
+            f"initial is {brief(given)}, the sites' labels, and is taken as a vector of amplitudes. To start from "
+            "each site in turn, give dm.Each([...]); if the vector is meant, write its numbers as floats",
+            stacklevel=6,
+        )
+
+
+def _from_mixture(mixture: Mixture, labels: Labels) -> State:
+    sites = labels.indices(mixture.probabilities, "initial")
+    p = np.array([*mixture.probabilities.values()])
+    sites, p = sites[p > 0], p[p > 0]
+    require_memory(16.0 * sites.size * len(labels), f"a mixture of {sites.size:,} sites", "mix fewer sites at a time")
+    vectors = np.zeros((sites.size, len(labels)), complex)
+    vectors[np.arange(sites.size), sites] = np.sqrt(p)
+    return State(vectors, True)
+
+
+def _from_amplitudes(amplitudes: Mapping[Hashable, Any], labels: Labels) -> State:
+    vectors = np.zeros((1, len(labels)), complex)
+    for site, (label, amplitude) in zip(labels.indices(amplitudes, "initial"), amplitudes.items(), strict=True):
+        value = numeric(amplitude, f"the initial amplitude on site {brief(label)}")
+        if value.ndim:
+            raise ModelError(f"the initial amplitude on site {brief(label)} must be one number")
+        vectors[0, site] = value
+    return State(vectors, False)
+
+
+def _from_density(rho: np.ndarray, labels: Labels, rounding: float) -> State:
+    slack = max(DENSITY_SLACK, DENSITY_ROUNDINGS * rounding) * np.abs(rho.diagonal()).sum()
     mismatch = np.abs(rho - rho.conj().T)
     if mismatch.max() > slack:
         i, j = (labels.values[k] for k in np.unravel_index(mismatch.argmax(), rho.shape))
@@ -109,13 +228,14 @@ def _from_density(rho: np.ndarray, labels: Labels) -> State:
             f"by {mismatch.max():.3g}; correct them, or pass (rho + rho.conj().T) / 2"
         )
     support = np.flatnonzero(rho.any(axis=0))
-    p, modes = np.linalg.eigh((rho + rho.conj().T)[np.ix_(support, support)] / 2)
+    occupied = (rho + rho.conj().T)[np.ix_(support, support)] / 2
+    p, modes = np.linalg.eigh(occupied if occupied.imag.any() else occupied.real)
     if p.min(initial=0) < -slack:
         raise ModelError(
             f"the initial density matrix is not positive: it has the eigenvalue {p[0]:.3g}; "
             "build it as a sum of p |v⟩⟨v| with every p ≥ 0"
         )
-    kept = p > 1e-15 * p.sum()
+    kept = p > EMPTY * p.sum()
     vectors = np.zeros((kept.sum(), len(labels)), complex)
     vectors[:, support] = (modes[:, kept] * np.sqrt(p[kept])).T
     return State(vectors, True, rho)

@@ -3,17 +3,29 @@
 import math
 import secrets
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from dimerode.model.ensemble import Ensemble, Normal, Uniform, open_unit, random_words
-from dimerode.model.errors import ModelError, suggest
+from dimerode.model.errors import ModelError, Remedy, suggest
+from dimerode.model.foreign import is_function, plain_data
 from dimerode.model.numbers import brief, numeric
 from dimerode.model.terms import Places
+from dimerode.model.values import Pulse
 
 # Names that are parameters like any other, though whoever gives them no value probably means a constant.
 _CONSTANTS = {"i": "1j for the imaginary unit", "e": "exp(x) for e**x", "π": "pi", "Pi": "pi"}
+INITIAL = "initial"  # the dimension of dm.Each
+
+Params: TypeAlias = Mapping[str, Any]  # each a number, a list, a DataArray or a distribution
+
+
+def carrier_of(given: object) -> str | None:
+    """Whether a parameter has a value for each "site" or "dimer", or neither."""
+    if isinstance(given, Normal | Uniform):
+        return given.per
+    return next((dim for dim in ("site", "dimer") if dim in getattr(given, "dims", ())), None)
 
 
 class Reader(Protocol):
@@ -22,6 +34,7 @@ class Reader(Protocol):
     places: Places
     names: frozenset[str]
     required: frozenset[str]
+    pulses: dict[str, Pulse]
 
 
 class Parameter(NamedTuple):
@@ -44,6 +57,12 @@ class Members(NamedTuple):
         """A clause that names one of these members, or nothing if the run has only one."""
         return self.sweep.describe(self.start + member)
 
+    def initial(self) -> np.ndarray:
+        """Which of the run's initial states each member starts from; one number if there is only one state."""
+        if not self.sweep.has_initial:
+            return np.zeros(1, np.intp)
+        return np.arange(self.start, self.start + self.size) // (self.sweep.size // self.sweep.sizes[INITIAL])
+
 
 class Sweep:
     """Every member of a run, counted in row-major order over `dims`, of which `sample` comes last."""
@@ -51,18 +70,26 @@ class Sweep:
     def __init__(
         self,
         model: Reader,
-        params: Mapping[str, Any] | None,
+        params: Params | None,
         ensemble: Ensemble | None = None,
         *,
         required: Collection[str] = (),
         optional: Collection[str] = (),
+        initial: np.ndarray | None = None,
+        draws: bool = True,
     ) -> None:
-        """`required` and `optional` are names that the run reads besides the network's."""
+        """`required` and `optional` are names that the run reads besides the network's.
+
+        `initial` names the initial states, if they are swept. `draws` tells whether the run can take an ensemble.
+        """
         params = {} if params is None else params
+        if hasattr(params, "iloc") and np.ndim(params) == 1:  # type: ignore[arg-type]
+            params = dict(params)
         if not isinstance(params, Mapping):
             raise ModelError(f"params is {brief(params)}; give a mapping such as {{'J': 1.0}}")
         if ensemble is not None and not isinstance(ensemble, Ensemble):
             raise ModelError(f"ensemble is {brief(ensemble)}; give dm.Ensemble(samples)")
+        params = {name: given for name, given in params.items() if name not in model.pulses}
         _check_names(params.keys(), model.required | set(required), model.names | {*required, *optional})
         self.places: Places = model.places
         self.ensemble = ensemble
@@ -74,24 +101,46 @@ class Sweep:
         self.random = {name: given for name, given in params.items() if isinstance(given, Normal | Uniform)}
         self.fixed = {name: self._read(name, given) for name, given in params.items() if name not in self.random}
         self.per = {name: given.per for name, given in (*self.fixed.items(), *self.random.items()) if given.per}
-        self.seed = None
+        self.has_initial = initial is not None
+        if initial is not None:
+            self._require_unused(INITIAL, "dm.Each's")
+            self.sizes = {INITIAL: initial.size, **self.sizes}
+            self.coords[INITIAL] = initial
+        self.seed = self._seed(draws)
         if ensemble is not None:
-            if "sample" in self.sizes:
-                raise ModelError("a swept dimension is named 'sample', as the ensemble's is; rename it")
-            if not self.random and not ensemble.trajectories:
-                raise ModelError(
-                    "the ensemble has nothing to draw; make a parameter dm.Normal or dm.Uniform, or set "
-                    "trajectories=True"
-                )
-            self.seed = secrets.randbits(63) if ensemble.seed is None else ensemble.seed
+            self._require_unused("sample", "the ensemble's")
             self.sizes["sample"] = ensemble.samples
-        elif self.random:
-            raise ModelError(f"parameter {next(iter(self.random))!r} is random; pass ensemble=dm.Ensemble(samples)")
         self.dims, self.shape = tuple(self.sizes), tuple(self.sizes.values())
         self.size = math.prod(self.shape)
 
+    def _require_unused(self, dim: str, whose: str) -> None:
+        if dim in self.sizes:
+            raise ModelError(f"a swept dimension is named {dim!r}, as {whose} is; rename it")
+
+    def _seed(self, draws: bool) -> int | None:
+        """The ensemble's seed. Random parameters need an ensemble, and an ensemble needs something to draw."""
+        ensemble = self.ensemble
+        if ensemble is None:
+            for name in self.random:
+                remedy = Remedy("pass ensemble=dm.Ensemble(samples)", "add an [ensemble] that has samples = N")
+                instead = "this function takes no ensemble, so give it a number, or a list of values drawn beforehand"
+                raise ModelError(f"parameter {name!r} is random", remedy if draws else instead)
+            return None
+        if not self.random and not ensemble.trajectories:
+            raise ModelError(
+                "the ensemble has nothing to draw",
+                Remedy(
+                    "make a parameter dm.Normal or dm.Uniform, or set trajectories=True",
+                    "make a parameter { mean = 0, sigma = 1 } or { low = 0, high = 1 }, or set trajectories = true",
+                ),
+            )
+        return secrets.randbits(63) if ensemble.seed is None else ensemble.seed
+
     def _read(self, name: str, given: Any) -> Parameter:
+        if type(given) is float and math.isfinite(given):
+            return Parameter(np.array([given]), (), None)
         what = f"parameter {name!r}"
+        given = plain_data(given, what)
         dims, coords, per = getattr(given, "dims", None), {}, None
         if dims is not None and hasattr(given, "indexes"):
             given, per = self._order_places(given, what)
@@ -100,10 +149,12 @@ class Sweep:
             for key, array in {name: given, **{dim: given[dim] for dim in coords}}.items():
                 if "units" in array.attrs:
                     self.units[key] = str(array.attrs["units"])
-        if isinstance(given, str) or callable(given):
+        if isinstance(given, str) or is_function(given):
             raise ModelError(f"{what} is {brief(given)}; a parameter is a number or a list, so put this in the network")
         values = numeric(given, what)
-        if np.asarray(given).dtype.kind == "i":
+        if isinstance(given, range):
+            values = values.astype(np.int64)
+        elif np.asarray(given).dtype.kind == "i":
             values = np.asarray(given, np.int64).copy()
         if dims is None:
             if values.ndim > 1:
@@ -182,7 +233,8 @@ def _check_names(given: Collection[str], required: Collection[str], known: Colle
     for name in sorted(set(required) - set(given)):
         also = f", and {unused[0]!r} is given but not used" if unused else ""
         meant = f", or write {_CONSTANTS[name]}" if name in _CONSTANTS else ""
-        raise ModelError(f"parameter {name!r} has no value{also}; give it in params{meant}")
+        remedy = Remedy(f"give it in params{meant}", f"give it under [params]{meant}")
+        raise ModelError(f"parameter {name!r} has no value{also}", remedy)
     for name in unused:
         reads = f"it reads {', '.join(sorted(known))}" if known else "it has no parameters"
         raise ModelError(

@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.numbers import brief
 from dimerode.model.values import Samples
@@ -30,7 +32,7 @@ def parse_samples(data: bytes, name: str, column: int | str | None = None, kind:
                 f"{table.at(row)}: the time is {row.cells[clock]}", "times must be real, and must increase"
             )
         times.append(time)
-    return Samples(times, [row.values[k] for row in rows], kind)
+    return Samples(times, np.array([row.values[k] for row in rows]), kind)
 
 
 def _time_column(names: list[str], name: str) -> int:

@@ -1,0 +1,255 @@
+"""Thermal baths, as the user describes them and as numbers.
+
+A bath shakes one site's energy. With the reorganisation energy λ = (1/π) ∫ J/ω dω, its correlation function is
+
+    C(t) = (1/π) ∫₀^∞ J(ω) [coth(ω/2T) cos ωt − i sin ωt] dω
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dimerode.model.errors import ModelError, Remedy
+from dimerode.model.expression import Node, Numbers, evaluate
+from dimerode.model.labels import Labels
+from dimerode.model.numbers import brief, numeric
+from dimerode.model.units import Units
+from dimerode.model.values import as_node
+
+MAY_VANISH = ("reorganization", "temperature", "sigma")  # every other argument must be above zero
+
+
+class Component(NamedTuple):
+    """One spectral density in one member, with ħ = k_B = 1: energies and the temperature are angular frequencies.
+
+    Its `arguments` are those of the bath class named `kind`. Equal components compare equal, and can be cached.
+    """
+
+    kind: str
+    arguments: tuple[tuple[str, float], ...]
+    points: tuple[tuple[float, ...], tuple[float, ...]] = ((), ())  # a table's energies, and J at each
+
+    def value(self, name: str) -> float:
+        """One argument."""
+        return dict(self.arguments)[name]
+
+    def spectral_density(self, omega: np.ndarray) -> np.ndarray:
+        """J(ω), which is odd in ω. Classical noise has none."""
+        given, w = dict(self.arguments), np.abs(omega)
+        if self.kind == "Drude":
+            density = 2 * given["reorganization"] * given["cutoff"] * w / (w**2 + given["cutoff"] ** 2)
+        elif self.kind == "Brownian":
+            square, damping = given["frequency"] ** 2, given["damping"]
+            density = 2 * given["reorganization"] * damping * square * w / ((square - w**2) ** 2 + (damping * w) ** 2)
+        elif self.kind == "Ohmic":
+            from scipy.special import gammaln, xlogy  # slow to import
+
+            x = w / given["cutoff"]
+            density = np.pi * given["reorganization"] * np.exp(xlogy(given["power"], x) - x - gammaln(given["power"]))
+        elif self.kind == "Tabulated":
+            density = np.interp(w, *self.points, right=0.0)
+        else:
+            density = np.zeros(w.shape)
+        return np.sign(omega) * density
+
+
+class Bath:
+    """What every bath offers. Baths add with `+`."""
+
+    scalars: dict[str, Node]
+    points: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros(0))
+
+    def _read(self, **given: float | str) -> None:
+        self.given = given
+        self.scalars = {name: self._scalar(name, value) for name, value in given.items()}
+
+    def _scalar(self, name: str, value: float | str) -> Node:
+        where = f"{type(self).__name__}: {name}"
+        node = as_node(value, where)
+        if node.timed:
+            raise ModelError(
+                f"{where} reads the time, but a bath is in equilibrium",
+                "give a number or an expression in the parameters; a rate such as dephasing may depend on t",
+            )
+        if node.op == "number":
+            _require_valid(where, name, node.leaf, "")
+        return node
+
+    @property
+    def parts(self) -> tuple["Bath", ...]:
+        """The baths that this one is the sum of."""
+        return (self,)
+
+    def __add__(self, other: "Bath") -> "Bath":
+        return BathSum(self.parts + other.parts) if isinstance(other, Bath) else NotImplemented
+
+    def __radd__(self, other: object) -> "Bath":
+        return self if isinstance(other, int) and not other else NotImplemented  # as sum() begins
+
+    def __repr__(self) -> str:
+        table = [f"{self.points[0].size} points"] if self.points[0].size else []
+        return f"{type(self).__name__}({', '.join(table + [repr(value) for value in self.given.values()])})"
+
+    def spectral_density(self, energies: ArrayLike, params: Mapping[str, float] | None = None) -> np.ndarray:
+        """J at some energies, in their unit. It is odd in the energy, and zero for classical noise.
+
+        `params` gives a number for each parameter that the bath reads, those of its temperature apart.
+        """
+        omega, params = numeric(energies, "energies", real=True), dict(params or {})
+        total = np.zeros(omega.shape)
+        for part in self.parts:
+            scalars = {name: node for name, node in part.scalars.items() if name != "temperature"}
+            for missing in sorted({name for node in scalars.values() for name in node.names} - params.keys()):
+                raise ModelError(f"parameter {missing!r} has no value", f"pass params={{{missing!r}: ...}}")
+            total += _component(part, scalars, params, Units(), "").spectral_density(omega)
+        return total[()]
+
+
+class BathSum(Bath):
+    """Several baths on one site."""
+
+    def __init__(self, parts: tuple[Bath, ...]) -> None:
+        self._parts = parts
+
+    @property
+    def parts(self) -> tuple[Bath, ...]:
+        return self._parts
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self._parts))
+
+
+class Drude(Bath):
+    """An overdamped bath: J(ω) = 2λγω/(ω² + γ²).
+
+    Args:
+        reorganization: λ, in `energy_unit`. Each argument may be an expression in the parameters.
+        cutoff: γ, in `energy_unit`: the inverse of the bath's memory time.
+        temperature: In kelvin; without units, k_B T.
+    """
+
+    def __init__(self, reorganization: float | str, cutoff: float | str, temperature: float | str) -> None:
+        self._read(reorganization=reorganization, cutoff=cutoff, temperature=temperature)
+
+
+class Brownian(Bath):
+    """A damped vibration: J(ω) = 2λΓω₀²ω/((ω₀² − ω²)² + Γ²ω²).
+
+    Args:
+        reorganization: λ, in `energy_unit`: the Huang-Rhys factor times ω₀.
+        frequency: ω₀, in `energy_unit`.
+        damping: Γ, in `energy_unit`. The vibration is underdamped below 2ω₀.
+        temperature: In kelvin; without units, k_B T.
+    """
+
+    def __init__(
+        self, reorganization: float | str, frequency: float | str, damping: float | str, temperature: float | str
+    ) -> None:
+        self._read(reorganization=reorganization, frequency=frequency, damping=damping, temperature=temperature)
+
+
+class Ohmic(Bath):
+    """A power law with an exponential cutoff: J(ω) = πλ (ω/γ)^s e^(−ω/γ)/Γ(s).
+
+    Args:
+        reorganization: λ, in `energy_unit`.
+        cutoff: γ, in `energy_unit`.
+        temperature: In kelvin; without units, k_B T.
+        power: s, which is 1 for an Ohmic bath, and above 1 for a super-Ohmic one.
+    """
+
+    def __init__(
+        self, reorganization: float | str, cutoff: float | str, temperature: float | str, power: float | str = 1
+    ) -> None:
+        self._read(reorganization=reorganization, cutoff=cutoff, temperature=temperature, power=power)
+
+
+class Tabulated(Bath):
+    """A spectral density that is linear between some points, from J(0) = 0, and zero beyond them.
+
+    Args:
+        energies: Increasing, in `energy_unit`.
+        values: J at each, in `energy_unit`.
+        temperature: In kelvin; without units, k_B T.
+    """
+
+    def __init__(self, energies: ArrayLike, values: ArrayLike, temperature: float | str) -> None:
+        grid = numeric(energies, "Tabulated: energies", real=True)
+        density = numeric(values, "Tabulated: values", real=True)
+        if grid.ndim != 1 or grid.shape != density.shape or grid.size < 2:
+            raise ModelError(
+                f"Tabulated: energies has shape {grid.shape} and values {density.shape}",
+                "give two flat lists of the same length, at least 2",
+            )
+        if grid[0] < 0 or (np.diff(grid) <= 0).any():
+            raise ModelError(
+                "Tabulated: the energies do not increase from 0 or above", "sort them, and drop those below 0"
+            )
+        if density.min() < 0:
+            where = f"{density.min():g} at the energy {grid[density.argmin()]:g}"
+            raise ModelError(f"Tabulated: the spectral density is {where}", "it cannot be negative, so clip it at 0")
+        if grid[0] == 0 and density[0]:
+            raise ModelError(f"Tabulated: the spectral density is {density[0]:g} at the energy 0", "make it 0 there")
+        self.points = (np.append(0, grid), np.append(0, density)) if grid[0] else (grid, density)
+        self._read(temperature=temperature)
+
+
+class Noise(Bath):
+    """Classical coloured noise on a site's energy: C(t) = σ² e^(−t/τ). As τ → 0 it is `dephasing` = 2σ²τ/ħ².
+
+    Args:
+        sigma: σ, in `energy_unit`.
+        correlation_time: τ, in `time_unit`.
+    """
+
+    def __init__(self, sigma: float | str, correlation_time: float | str) -> None:
+        self._read(sigma=sigma, correlation_time=correlation_time)
+
+
+def _require_valid(where: str, name: str, value: complex, member: str) -> None:
+    if not np.isfinite(value) or value.imag:
+        raise ModelError(f"{where} is {value:g}{member}", "it must be real and finite")
+    if value.real < 0 or not (value or name in MAY_VANISH):
+        rule = "it cannot be negative" if name in MAY_VANISH else "it must be above 0, and cannot be negative"
+        raise ModelError(f"{where} is {value.real:g}{member}", rule)
+
+
+def _component(
+    part: Bath, scalars: Mapping[str, Node], params: Mapping[str, Numbers], units: Units, member: str
+) -> Component:
+    factors = {"temperature": units.kelvin, "correlation_time": 1.0, "power": 1.0}
+    arguments = []
+    for name, node in scalars.items():
+        value = complex(evaluate(node, None, params))
+        _require_valid(f"{type(part).__name__}: {name}", name, value, member)
+        arguments.append((name, value.real * factors.get(name, units.frequency)))
+    energies, values = (tuple((array * units.frequency).tolist()) for array in part.points)
+    return Component(type(part).__name__, tuple(arguments), (energies, values))
+
+
+def components(bath: Bath, params: Mapping[str, Numbers], units: Units, member: str = "") -> tuple[Component, ...]:
+    """A bath's numbers for single values of the parameters. `member` is a clause for messages."""
+    return tuple(_component(part, part.scalars, params, units, member) for part in bath.parts)
+
+
+def parameters_of(bath: Bath) -> frozenset[str]:
+    """The parameters that a bath reads."""
+    return frozenset(name for part in bath.parts for node in part.scalars.values() for name in node.names)
+
+
+def read_baths(given: Any, labels: Labels) -> dict[int, Bath]:
+    """The bath of each site that has one, by the site's position."""
+    if given is None:
+        return {}
+    if isinstance(given, Bath):
+        return dict.fromkeys(range(len(labels)), given)
+    given = labels.arrange(given, "bath")
+    if isinstance(given, list | tuple | np.ndarray) and len(given) == len(labels):
+        given = dict(zip(labels.values, given, strict=True))
+    if not isinstance(given, Mapping) or not all(bath is None or isinstance(bath, Bath) for bath in given.values()):
+        remedy = "give one bath, such as dm.bath.Drude(35, 106, 300), or a mapping from sites to baths"
+        raise ModelError(f"bath is {brief(given)}", Remedy(remedy, "give a table under [network.bath]"))
+    placed = zip(labels.indices(given, "bath").tolist(), given.values(), strict=True)
+    return {site: bath for site, bath in sorted(placed, key=lambda item: item[0]) if bath is not None}

@@ -1,0 +1,94 @@
+"""How a network shows itself, as a line of text and as a table in a notebook."""
+
+from html import escape
+
+import numpy as np
+
+from dimerode.model.model import Model
+from dimerode.model.terms import CARRIERS
+
+SHOWN = 3  # the most distinct baths that are written out
+# The kinds of term that each keyword makes.
+RATE_KEYWORDS = {
+    "decay": ("decay", "emission"),
+    "collective decay": ("collective",),
+    "trap": ("trap",),
+    "gain": ("gain",),
+    "dephasing": ("dephasing",),
+    "jumps": ("jump",),
+    "collapse": ("collapse",),
+    "pump": ("pump",),
+}
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def _carrying(model: Model, *kinds: str) -> np.ndarray:
+    """Which places have a term of these kinds."""
+    found = np.zeros(model.places.count(kinds[0]), bool)
+    for term in model.terms:
+        if term.kind in kinds:
+            found[term.where[term.weight != 0]] = True
+    return found
+
+
+def _rate(model: Model, kinds: tuple[str, ...]) -> str:
+    """The range of a rate's values, or what it reads, and where it is."""
+    terms = [term for term in model.terms if term.kind in kinds and term.weight.any()]
+    where = _counted(int(_carrying(model, *kinds).sum()), CARRIERS[kinds[0]])
+    if any(term.node.timed for term in terms):
+        return f"driven, on {where}"
+    if names := sorted({name for term in terms for name in term.node.names}):
+        return f"by {', '.join(names)} on {where}"
+    sizes = np.abs(np.concatenate([term.weight[term.weight != 0] * term.node.leaf for term in terms]))
+    values = f"{sizes.min():g}" if sizes.min() == sizes.max() else f"{sizes.min():g} to {sizes.max():g}"
+    return f"{values} on {where}"
+
+
+def _features(model: Model) -> dict[str, str]:
+    """What the network has beside its sites and dimers."""
+    features = {}
+    if not model.hermitian:
+        one_way = _carrying(model, "forward", "coupling") != _carrying(model, "backward", "coupling")
+        features["not Hermitian"] = _counted(int(one_way.sum()), "one-way dimer")
+    for keyword, kinds in RATE_KEYWORDS.items():
+        if not model.kinds.isdisjoint(kinds):
+            features[keyword] = _rate(model, kinds)
+    if model.baths:
+        distinct = list(dict.fromkeys(map(repr, model.baths.values())))
+        shown = ", ".join(distinct) if len(distinct) <= SHOWN else _counted(len(distinct), "different bath")
+        features["bath"] = f"{shown} on {_counted(len(model.baths), 'site')}"
+        features["theory"] = repr(model.theory)
+    if model.units.time is not None:
+        features["units"] = f"{model.units.energy} and {model.units.time}"
+    return features
+
+
+def _parameters(model: Model) -> str:
+    return ", ".join(sorted({*model.names, *model.pulses}))
+
+
+def as_text(model: Model) -> str:
+    """One line."""
+    head = [f"Network of {_counted(model.size, 'site')} and {_counted(len(model.places.pairs), 'dimer')}"]
+    if model.timed:
+        head.append("driven")
+    if _parameters(model):
+        head.append(f"parameters {_parameters(model)}")
+    features = [f"{name}: {text}" for name, text in _features(model).items()]
+    return f"<{'; '.join([', '.join(head), *features])}>"
+
+
+def as_html(model: Model) -> str:
+    """A small table."""
+    rows = {
+        "sites": str(model.size),
+        "dimers": str(len(model.places.pairs)),
+        "driven": "yes" if model.timed else "no",
+        "parameters": _parameters(model) or "none",
+        **_features(model),
+    }
+    cells = "".join(f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in rows.items())
+    return f"<table><caption>dimerode.Network</caption>{cells}</table>"

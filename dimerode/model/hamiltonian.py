@@ -1,0 +1,212 @@
+"""The dimers and terms of H = scale × couplings + Σ value × drive, and the conditions that keep it Hermitian."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dimerode.model.couplings import Entries
+from dimerode.model.errors import ModelError, Remedy
+from dimerode.model.expression import ONE, ZERO, Node, apply, is_complex, number
+from dimerode.model.terms import ALLOW_ONE_WAY, Conjugacy, Places, Term, by_tree
+
+DIAGONAL = -1  # the dimer of an entry that is on none
+MAKE_SYMMETRIC = "Correct them"
+
+Parts = tuple[list[Term], list[Conjugacy]]
+
+
+class Placed(NamedTuple):
+    """One matrix of the sum, with its entries found among the network's sites and dimers."""
+
+    where: str  # for messages
+    entries: Entries
+    factor: Node
+    row: np.ndarray
+    dimer: np.ndarray
+
+    def directions(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """Which entries are the H_ij of their dimer (i, j), and which the H_ji."""
+        off = self.dimer != DIAGONAL
+        backward = np.zeros(self.row.size, bool)
+        backward[off] = places.pairs[self.dimer[off], 0] != self.row[off]
+        return off & ~backward, backward
+
+
+def hamiltonian_terms(base: Placed, drives: list[Placed], places: Places, hermitian: bool) -> Parts:
+    """The terms of the couplings and of the drives."""
+    terms, conjugacies = matrix_terms(base, places, hermitian)
+    if base.factor != ONE:
+        terms = [term if term.kind == "energy" else _times(term, base.factor) for term in terms]
+        if hermitian:
+            conjugacies.append(_real(base.factor, "scale"))
+    matrices = [drive for drive in drives if drive.entries.is_matrix and not drive.entries.trees]
+    if hermitian and _only_sum_is_hermitian(matrices, places):
+        drives = [drive for drive in drives if not any(drive is matrix for matrix in matrices)]
+        summed = _sum_of_drives(matrices, places)
+        terms, conjugacies = terms + summed[0], conjugacies + summed[1]
+    for drive in drives:
+        own, conditions = matrix_terms(drive, places, hermitian)
+        terms += [_times(term, drive.factor) for term in own]
+        conjugacies += conditions
+        if drive.factor != ONE:
+            conjugacies.append(_real(drive.factor, f"the value of {drive.where}"))
+    return terms, conjugacies
+
+
+def decay_matrix_terms(matrix: Placed, places: Places) -> Parts:
+    """The terms of a Hermitian matrix Γ of collective decay."""
+    terms, conjugacies = matrix_terms(matrix, places, True, MAKE_SYMMETRIC)
+    kinds = {"energy": "emission", "coupling": "collective"}
+    return [term._replace(kind=kinds[term.kind]) for term in terms], conjugacies
+
+
+def _times(term: Term, factor: Node) -> Term:
+    return term._replace(node=apply("mul", factor, term.node))
+
+
+def _real(factor: Node, name: str) -> Conjugacy:
+    return Conjugacy(factor, factor, f"{name} is complex", "it must be real, so put phases in the couplings")
+
+
+def matrix_terms(matrix: Placed, places: Places, hermitian: bool, remedy: Remedy | str = ALLOW_ONE_WAY) -> Parts:
+    """The terms of one set of couplings, without its factor."""
+    entries, dimer = matrix.entries, matrix.dimer
+    diagonal = dimer == DIAGONAL
+    forward, backward = matrix.directions(places)
+    conjugacies = []
+    if entries.undirected:
+        conjugacies = _require_real(entries, dimer, places)
+    elif hermitian:
+        conjugacies, repeated = _require_conjugates(matrix, forward, backward, places, remedy)
+        backward &= ~repeated
+    terms = []
+    for node, k in by_tree(entries.weight, entries.trees):
+        on, up, down = k[diagonal[k]], k[forward[k]], k[backward[k]]
+        energy = entries.weight[on]
+        if hermitian and entries.is_matrix and energy.dtype == complex:  # a computed diagonal is real only to rounding
+            rounding = 4 * entries.precision * np.abs(entries.weight[k]).max(initial=0)
+            energy = np.where(np.abs(energy.imag) > rounding, energy, energy.real)
+        terms.append(Term("energy", matrix.row[on], energy, node))
+        if not (hermitian or entries.undirected):
+            terms.append(Term("forward", dimer[up], entries.weight[up], node))
+            terms.append(Term("backward", dimer[down], entries.weight[down], node))
+            continue
+        terms.append(Term("coupling", dimer[up], entries.weight[up], node))
+        if down.size:
+            terms.append(Term("coupling", dimer[down], entries.weight[down].conj(), apply("conj", node)))
+    return [term for term in terms if term.where.size], conjugacies
+
+
+def _require_real(entries: Entries, dimer: np.ndarray, places: Places) -> list[Conjugacy]:
+    def complaint(k: int) -> tuple[str, str]:
+        name = places.name("coupling", dimer[k])
+        cause = f"{name} is complex, but an undirected graph forgets which way an edge points"
+        return cause, "give phases in a DiGraph or a mapping"
+
+    if (phased := (entries.weight.imag != 0) & (dimer != DIAGONAL)).any():
+        raise ModelError(*complaint(int(phased.argmax())))
+    edges = {node: k[dimer[k] != DIAGONAL] for node, k in entries.trees.items()}
+    return [Conjugacy(node, node, *complaint(int(k[0]))) for node, k in edges.items() if k.size]
+
+
+def _not_conjugates(where: str, places: Places, dimer: int, values: str = "") -> str:
+    i, j = (places.labels.values[k] for k in places.pairs[dimer])
+    return f"{where} is not Hermitian: the entries {(i, j)!r} and {(j, i)!r}{values} are not conjugates"
+
+
+def _require_conjugates(
+    matrix: Placed, forward: np.ndarray, backward: np.ndarray, places: Places, remedy: Remedy | str
+) -> tuple[list[Conjugacy], np.ndarray]:
+    """Hold H_ji to conj(H_ij) wherever both are given, as they always are in a matrix.
+
+    Also returns which entries only repeat their forward twin.
+    """
+    entries, dimer = matrix.entries, matrix.dimer
+    repeated = np.zeros(dimer.size, bool)
+    if not entries.is_matrix and not backward.any():
+        return [], repeated
+    up, down = np.full((2, len(places.pairs)), -1, np.int32)
+    up[dimer[forward]] = forward.nonzero()[0]
+    down[dimer[backward]] = backward.nonzero()[0]
+    twins = (up >= 0) & (down >= 0)
+    tree = np.zeros(dimer.size + 1, bool)  # the last element answers for -1, an entry that is not given
+    for positions in entries.trees.values():
+        tree[positions] = True
+    symbolic = twins & (tree[up] | tree[down])
+
+    weight = np.concatenate([entries.weight, [0]])
+    mismatch = np.abs(weight[up] - weight[down].conj()) * ((twins | entries.is_matrix) & ~symbolic)
+    if mismatch.any() and (wrong := mismatch > entries.rounding()).any():
+        s = int(wrong.argmax())
+        values = "" if tree[up[s]] or tree[down[s]] else f", {weight[up[s]]:.12g} and {weight[down[s]]:.12g},"
+        raise ModelError(_not_conjugates(matrix.where, places, s, values), remedy)
+    repeated[down[twins]] = True
+
+    listed = symbolic.nonzero()[0]
+    both = zip(entries.values(up[listed]), entries.values(down[listed]), strict=True)
+    distinct = {nodes: s for nodes, s in zip(both, listed.tolist(), strict=True) if not _is_surely_real(*nodes)}
+    conjugacies = [Conjugacy(*nodes, _not_conjugates(matrix.where, places, s), remedy) for nodes, s in distinct.items()]
+    return conjugacies, repeated
+
+
+def _is_surely_real(node: Node, mirror: Node) -> bool:
+    """Whether two entries are the same real samples, as those of frames are."""
+    return node == mirror and node.op == "samples" and node.leaf.samples.values.dtype == float
+
+
+def _by_place(drive: Placed, places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix's H_ij and H_ji on each dimer, followed by its diagonal."""
+    dimers, weight = len(places.pairs), drive.entries.weight
+    up, down = np.zeros((2, dimers + len(places.labels)), complex)
+    forward, backward = drive.directions(places)
+    place = np.where(drive.dimer == DIAGONAL, dimers + drive.row, drive.dimer)
+    up[place[~backward]] = weight[~backward]
+    down[place[~forward]] = weight[~forward]
+    return up, down
+
+
+def _only_sum_is_hermitian(drives: list[Placed], places: Places) -> bool:
+    """Whether drives come as QuTiP's do, such as σ₊ e^(−it) and σ₋ e^(it), so that they must be judged together."""
+    if len(drives) < 2:
+        return False
+    if sum(is_complex(drive.factor, lambda leaf: isinstance(leaf.leaf, complex)) for drive in drives) > 1:
+        return True
+    for drive in drives:
+        up, down = (part[: len(places.pairs)] for part in _by_place(drive, places))
+        if (np.abs(up - down.conj()) > drive.entries.rounding()).any():
+            return True
+    return False
+
+
+def _sum_of_drives(drives: list[Placed], places: Places) -> Parts:
+    """The terms of matrices that are Hermitian only in sum, with a condition for each distinct mix of them."""
+    dimers = len(places.pairs)
+    up, down = np.array([_by_place(drive, places) for drive in drives]).transpose(1, 0, 2)
+    terms = []
+    for drive, weight in zip(drives, up, strict=True):
+        couplings, energies = weight[:dimers], weight[dimers:]
+        parts = [
+            ("coupling", couplings, drive.factor),
+            ("energy", energies.real, apply("real", drive.factor)),
+            ("energy", -energies.imag, apply("imag", drive.factor)),
+        ]
+        for kind, values, node in parts:
+            if (where := values.nonzero()[0]).size:
+                terms.append(Term(kind, where, values[where], node))
+
+    def mix(weights: np.ndarray) -> Node:
+        parts = [apply("mul", number(w), drive.factor) for w, drive in zip(weights, drives, strict=True) if w]
+        return apply("add", *parts) if parts else ZERO
+
+    both = np.concatenate([up, down])
+    sizes = np.abs(both).max(axis=0)
+    used = sizes.nonzero()[0]
+    mixes, first = np.unique(np.round(both[:, used] / sizes[used], 13), axis=1, return_index=True)
+    conjugacies = []
+    for weights, place in zip(mixes.T, used[first].tolist(), strict=True):
+        complaint = "the sum of the drives is not Hermitian: its diagonal is complex"
+        if place < dimers:
+            complaint = _not_conjugates("the sum of the drives", places, place)
+        remedy = "Add each drive's adjoint, with the conjugate value, as another drive"
+        conjugacies.append(Conjugacy(mix(weights[: len(drives)]), mix(weights[len(drives) :]), complaint, remedy))
+    return terms, conjugacies

@@ -1,0 +1,156 @@
+"""What is given for each site, jump or collapse operator, as terms."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from dimerode.model.couplings import Couplings, Entries, is_pair, locate, read_couplings
+from dimerode.model.errors import ModelError, Remedy
+from dimerode.model.expression import ONE, Node
+from dimerode.model.foreign import is_function, is_qobj, precision
+from dimerode.model.labels import Labels
+from dimerode.model.numbers import brief, numeric
+from dimerode.model.terms import RATES, Operators, Places, Term, by_tree
+from dimerode.model.values import Value, as_node, as_nodes, is_tree
+
+RATE_SLACK = 16  # roundings of the largest rate, by which a computed one may fall below zero
+
+PerSite: TypeAlias = Any  # one value for all sites, a mapping by label, or a sequence or labelled array
+Collapse: TypeAlias = tuple[tuple[Entries, Value], ...]
+NO_JUMPS = Entries((), np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), {})
+
+
+def read_per_site(given: PerSite, kind: str, labels: Labels, unit: str | None) -> PerSite:
+    """A private copy of a per-site argument: one value, a mapping, a sequence in the sites' order, or a matrix."""
+    if isinstance(given, float | int | Entries) or is_tree(given):
+        return given
+    arranged = labels.arrange(given, kind, unit)
+    if is_matrix(arranged) and len(labels) > 1 and np.shape(arranged) == (len(labels), len(labels)):
+        if kind != "decay":
+            raise _misplaced_matrix(kind)
+        return read_couplings(arranged, kind)
+    return arranged.copy() if hasattr(arranged, "copy") else arranged
+
+
+def is_matrix(given: object) -> bool:
+    """Whether plain data has rows of equal length."""
+    if isinstance(given, list | tuple):
+        rows_are_lists = all(isinstance(row, list | tuple | np.ndarray) and np.iterable(row) for row in given)
+        return rows_are_lists and len({len(row) for row in given}) == 1
+    return len(getattr(given, "shape", ())) == 2
+
+
+def _misplaced_matrix(kind: str) -> ModelError:
+    cause = f"{kind} is a matrix, but it takes one value for each site"
+    if kind == "energy":
+        return ModelError(cause, "add the matrix to the couplings, or give its diagonal")
+    remedy = Remedy("give a Lindblad operator L as collapse=[L]", "give a Lindblad operator under [[network.collapse]]")
+    return ModelError(cause, remedy)
+
+
+def site_terms(kind: str, given: PerSite, places: Places, unit: str | None) -> list[Term]:
+    """The terms of `energy`, or of a rate, from what `read_per_site` gave."""
+    if isinstance(given, float | int) and not given:
+        return []
+    index = np.arange(len(places.labels), dtype=np.int32)
+    if isinstance(given, Mapping) and not sparse.issparse(given):
+        index, given = places.labels.indices(given, kind), list(given.values())
+    if is_tree(given) or not np.iterable(given):
+        node = as_node(given, kind, unit)
+        if node.op != "number":
+            return [Term(kind, index, np.ones(index.size), node)]
+        return [Term(kind, index, np.full(index.size, node.leaf), ONE)] if node.leaf else []
+    shape = getattr(given, "shape", None) or (len(list(given)),)
+    if shape != index.shape:
+        raise ModelError(
+            f"{kind} has shape {shape}, but the network has {index.size} sites",
+            "give one value, one for each site, or a mapping by label. To sweep it, make it a parameter",
+        )
+    return listed_terms(kind, index, given, places, unit)
+
+
+def listed_terms(kind: str, index: np.ndarray, values: Any, places: Places, unit: str | None = None) -> list[Term]:
+    """The terms of one value for each of some places."""
+    trees: dict[Node, np.ndarray]
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biufc":
+        weight, trees = numeric(values, kind, finite=False), {}
+    else:
+        weight, trees = as_nodes(list(values), lambda k: places.name(kind, index[k]), unit)
+    if kind in RATES:
+        weight = _without_rounding(weight, precision(values), trees)
+    return [Term(kind, index[k], weight[k], node) for node, k in by_tree(weight, trees) if k.size]
+
+
+def _without_rounding(rates: np.ndarray, rounding: float, trees: Mapping[Any, np.ndarray]) -> np.ndarray:
+    """Computed rates may be negative or complex by their rounding. That is taken out."""
+    if trees or not (rates.dtype == complex or rates.min(initial=0) < 0) or not np.isfinite(rates).all():
+        return rates
+    cleaned = np.maximum(rates.real, 0)
+    return cleaned if np.abs(rates - cleaned).max() <= RATE_SLACK * rounding * cleaned.max() else rates
+
+
+def read_jumps(given: Couplings | None, unit: str | None) -> Entries:
+    """Rates of jumps as a mapping, or as a matrix whose entry [source, target] is the rate."""
+    if given is None:
+        return NO_JUMPS
+    is_mapping = isinstance(given, Mapping) and all(isinstance(key, tuple) and len(key) == 2 for key in given)
+    is_array = isinstance(given, Entries) or is_matrix(given) or hasattr(given, "adj") or hasattr(given, "iloc")
+    is_list_of_tuples = isinstance(given, list) and any(isinstance(item, tuple) for item in given)
+    if not (is_mapping or is_array) or is_list_of_tuples:
+        raise ModelError(f"jumps is {brief(given)}", "give a mapping {(source, target): rate}, or a matrix of rates")
+    entries = read_couplings(given, "jumps", unit)
+    if entries.undirected:
+        raise ModelError("jumps is an undirected graph, but a jump has a direction", "give graph.to_directed()")
+    return entries
+
+
+def jump_terms(jumps: Entries) -> list[Term]:
+    """The terms of the jumps, in their order."""
+    weight = _without_rounding(jumps.weight, jumps.precision, jumps.trees)
+    return [Term("jump", k, weight[k], node) for node, k in by_tree(weight, jumps.trees) if k.size]
+
+
+def read_collapse(given: Any) -> Collapse:
+    """Each operator with its rate."""
+    if given is None:
+        return ()
+    is_single = is_qobj(given) or isinstance(given, Mapping) or len(getattr(given, "shape", ())) == 2
+    if is_single or (isinstance(given, tuple) and is_pair(given)):
+        given = [given]
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ModelError(f"collapse is {brief(given)}", "give a list of operators, or of tuples (operator, rate)")
+    return tuple(_read_operator(item, f"collapse[{k}]") for k, item in enumerate(given))
+
+
+def _read_operator(item: Any, where: str) -> tuple[Entries, Value]:
+    is_evolving = is_function(item) or (callable(item) and hasattr(item, "isconstant"))
+    if is_evolving or (isinstance(item, list) and is_pair(item)):
+        raise ModelError(
+            f"{where} is in QuTiP's form [operator, f], whose f multiplies the operator and is not a rate",
+            "give the tuple (operator, rate), where the rate is |f|²",
+        )
+    is_stored = isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], Entries)
+    operator, rate = item if is_stored or is_pair(item) else (item, 1)
+    entries = read_couplings(operator, where)
+    if entries.trees:
+        raise ModelError(
+            f"{where} has an entry that is not a number",
+            "give a constant operator, and put what varies in its rate: (operator, rate)",
+        )
+    if entries.undirected:
+        raise ModelError(f"{where} is an undirected graph", "give a matrix, or a mapping {(i, j): value}")
+    return entries, rate
+
+
+def locate_operators(collapse: Collapse, labels: Labels) -> Operators:
+    """The operators' entries among the network's sites."""
+    if not collapse:
+        return Operators()
+    ends = [locate(entries, labels, f"collapse[{k}]") for k, (entries, _) in enumerate(collapse)]
+    row, col = (np.concatenate(end).astype(np.intp) for end in zip(*ends, strict=True))
+    which = np.repeat(np.arange(len(collapse)), [entries.weight.size for entries, _ in collapse])
+    value = np.concatenate([entries.weight for entries, _ in collapse])
+    kept = value != 0
+    return Operators(len(collapse), which[kept], row[kept], col[kept], value[kept])
