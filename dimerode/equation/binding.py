@@ -3,15 +3,19 @@
 import numpy as np
 
 from dimerode.equation.equation import Drive, Equation
-from dimerode.equation.quantity import Quantity, add_at, join
+from dimerode.equation.quantity import Quantity, add_at, join, zeros
 from dimerode.model.errors import ModelError
-from dimerode.model.expression import NEED_REAL, ONE, Node, apply, evaluate, is_complex, number, walk
-from dimerode.model.model import KINDS, Model
+from dimerode.model.expression import NEED_REAL, ONE, Node, apply, evaluate, is_complex, magnitude, number, walk
+from dimerode.model.frames import Film
+from dimerode.model.model import Model
+from dimerode.model.positivity import require_positive_decay
 from dimerode.model.sweep import Members
-from dimerode.model.terms import RATES, Conjugacy, Term
+from dimerode.model.terms import CARRIERS, HAMILTONIAN, RATES, Conjugacy, Term
+from dimerode.model.values import COLUMN
 
 # Where in the run a tree is tried out. The fractions are irrational, so no drive has its zeros on all of them.
 PROBES = np.sort(np.arange(1, 18) * 0.6180339887498949 % 1)
+NO_SPAN = 1e-29  # a span shorter than this stands for a run whose length is not known yet
 
 
 def bind(model: Model, members: Members, span: tuple[float, float], assume_complex: bool = False) -> Equation:
@@ -22,30 +26,39 @@ def bind(model: Model, members: Members, span: tuple[float, float], assume_compl
     for samples in model.samples:
         samples(np.array(span))
     binding = _Binding(model, members, span[0] + (span[1] - span[0]) * PROBES, assume_complex)
-    for term in model.terms:
+    for function in model.functions:
+        function.require_repeatable(
+            binding.probes[0], {name: column.flat[0].item() for name, column in members.params.items()}
+        )
+    for term in model.loose_terms:
         binding.add(term)
+    for film in model.films:
+        binding.add_film(film)
     for conjugacy in model.conjugacies:
         binding.test(conjugacy)
     return binding.equation()
 
 
 class _Binding:
-    """Gathers the terms of a batch into tables."""
+    """Gathers the terms of a batch into quantities."""
 
     def __init__(self, model: Model, members: Members, probes: np.ndarray, assume_complex: bool) -> None:
-        self.model, self.members, self.probes, self.assume_complex = model, members, probes, assume_complex
+        self.model, self.members = model, members
+        self.probes, self.assume_complex = probes, assume_complex
         self.constants: dict[str, np.ndarray] = {}
-        self.driven: dict[str, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = {kind: [] for kind in KINDS}
+        self.driven: dict[str, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = {}  # places, channels and weights
         self.drives: list[Drive] = []
-        self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}
+        self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}  # each with its first channel
         self.channels = 0
         self.complex_names = {name for name, values in members.params.items() if values.dtype == complex}
 
     def probe(self, node: Node) -> np.ndarray:
         """A tree's values at a few times, for a few members and places."""
-        rows = sorted({0, self.members.size // 2, self.members.size - 1}) if node.timed else slice(None)
-        params = {name: self.members.params[name] for name in node.names if name in self.members.params}
-        params = {name: (column[rows] if len(column) > 1 else column)[:, :1, None] for name, column in params.items()}
+        rows = sorted({0, self.members.size // 2, self.members.size - 1})
+        params = {}
+        for name in node.names & self.members.params.keys():
+            column = self.members.params[name]
+            params[name] = (column[rows] if len(column) > 1 else column)[:, :1, None]
         return np.asarray(evaluate(node, self.probes, params))
 
     def is_complex(self, node: Node) -> bool:
@@ -55,76 +68,95 @@ class _Binding:
         if node.op == "callable":
             return self.assume_complex or self.probe(node).dtype == complex
         if node.op == "samples":
-            return bool(node.leaf.function.values.dtype == complex)
+            return bool(node.leaf.samples.values.dtype == complex)
         return node.leaf in self.complex_names if node.names else isinstance(node.leaf, complex)
 
     def test(self, conjugacy: Conjugacy) -> None:
         """Try a condition now. One that reads the time also becomes a drive of no weight, tested all along the run."""
-        node, mirror, _ = conjugacy
+        node, mirror = conjugacy.node, conjugacy.mirror
         if node == mirror and not self.is_complex(node):
             return
         names = sorted((node.names | mirror.names) & self.members.params.keys())
         params, variant = _distinct({name: self.members.params[name] for name in names})
         shaped = {name: column[:, None] for name, column in params.items()}
         value, mirrored = (evaluate(tree, self.probes[None], shaped) for tree in (node, mirror))
-        size = float(np.abs(np.nan_to_num(value)).max())
+        size = float(np.abs(np.nan_to_num(magnitude(node, self.probes[None], shaped))).max())
         conjugacy.require(value, mirrored, size)
         if node.timed or mirror.timed:
             both = apply("add", node, apply("conj", mirror))  # its pieces show the pulses of either
+            kind = "coupling" if len(self.model.places.pairs) else "energy"
             where = np.zeros(variant.shape[1], np.int32)
-            self.drives.append(Drive(both, params, variant, True, "coupling", where, conjugacy=(conjugacy, size)))
+            self.drives.append(Drive(both, params, variant, True, "finite", kind, where, conjugacy=(conjugacy, size)))
+            self.channels += 2 * variant.shape[1]
 
     def add(self, term: Term) -> None:
-        node, model = term.node, self.model
-        for name in node.names & self.complex_names:
-            try:
-                self.is_complex(node)
-            except TypeError:
-                place = model.places.name(term.kind, term.where[0])
-                raise ModelError(f"{place} reads the complex parameter {name!r}, but {NEED_REAL}") from None
+        """Add one term, as constants and drives."""
+        self._require_real_arguments(term)
         if term.weight.dtype == complex and not term.weight.imag.any():
             term = term._replace(weight=term.weight.real)
+        node = term.node
         if not node.timed:
-            values = self.static(node, term)
-            if node.op != "number":
-                model.require_valid(term, values, self.members)
-            self.add_constant(term.kind, term.where, values)
-        elif term.kind in RATES:
-            # Kept whole, so that the sign of the drive is the sign of the rate.
-            self.add_drive(term, term.weight[None], node, term.kind, False)
+            self.add_static(term, node)
+        elif term.kind in RATES:  # kept whole, so that the sign of the drive is the sign of the rate
+            self.add_drive(term, term.weight[None], node, "rate")
         elif term.kind == "energy" and (self.is_complex(node) or term.weight.dtype == complex):
-            for weight in np.unique(term.weight):
-                part = Term("energy", term.where[term.weight == weight], term.weight, node)
-                value, ones = apply("mul", number(weight), node), np.ones((1, part.where.size))
-                self.add_drive(part, ones, apply("real", value), "energy", False)
-                loss = apply("mul", number(-2), apply("imag", value))
-                guard = "gain" if model.hermitian else "energy"
-                self.add_drive(part._replace(kind="decay"), ones * model.frequency, loss, guard, False)
+            self._add_lossy_energy(term)
         else:
-            parts = model.parts[node]
-            # A coupling that shares no drive is cheaper whole: its constant part then needs no entries of its own.
-            alone = all(model.users[drive] == 1 for _, drive in parts if drive != ONE)
-            if len(parts) > 1 and term.kind != "energy" and alone and not node.names & self.members.sweep.per.keys():
-                parts = [(ONE, node)]
-            for factor, drive in parts:
-                values = self.static(factor, term)
-                if factor != ONE:
-                    model.require_valid(term, values, self.members)
+            for factor, drive in self._parts(term):
                 if drive == ONE:
-                    self.add_constant(term.kind, term.where, values)
+                    self.add_static(term, factor)
                 else:
-                    self.add_drive(term, values, drive, term.kind, self.is_complex(drive))
+                    self.add_drive(term, self.static(factor, term), drive, "finite", self.is_complex(drive))
+
+    def _require_real_arguments(self, term: Term) -> None:
+        for name in term.node.names & self.complex_names:
+            try:
+                self.is_complex(term.node)
+            except TypeError:
+                place = self.model.places.name(term.kind, term.where[0])
+                raise ModelError(f"{place} reads the complex parameter {name!r}, but {NEED_REAL}") from None
+
+    def _parts(self, term: Term) -> list[tuple[Node, Node]]:
+        """The term as Σ factor × drive.
+
+        A coupling that shares no drive is cheaper whole: its constant part then needs no entries of its own.
+        """
+        parts = self.model.parts[term.node]
+        if len(parts) == 1 or term.kind == "energy" or term.node.names & self.members.sweep.per.keys():
+            return parts
+        alone = all(self.model.users[drive] == 1 for _, drive in parts if drive != ONE)
+        return [(ONE, term.node)] if alone else parts
+
+    def _add_lossy_energy(self, term: Term) -> None:
+        """A driven energy's imaginary part is a decay of −2 Im ε/ħ."""
+        for weight in np.unique(term.weight):
+            part = term._replace(where=term.where[term.weight == weight])
+            value, ones = apply("mul", number(weight), term.node), np.ones((1, part.where.size))
+            self.add_drive(part, ones, apply("real", value), "finite")
+            loss = apply("mul", number(-2), apply("imag", value))
+            rule = "loss" if self.model.hermitian else "finite"
+            self.add_drive(part._replace(kind="decay"), ones * self.model.units.frequency, loss, rule)
 
     def static(self, node: Node, term: Term) -> np.ndarray:
+        """The term's weights times a tree that does not read the time: (members or 1, places)."""
         if node == ONE:
             return term.weight[None]
         with np.errstate(all="ignore"):
             values = term.weight[None] * evaluate(node, None, self.model.parameters(node, term, self.members))
-        return values.real if values.dtype == complex and not values.imag.any() else values
+        if values.dtype == complex and not values.imag.any():
+            values = values.real
+        self.model.require_valid(term._replace(node=node), values, self.members)
+        return values
+
+    def add_static(self, term: Term, node: Node) -> None:
+        values = self.static(node, term)
+        if term.kind in RATES and node != ONE:
+            values = np.maximum(values.real, 0)  # it may have missed that by rounding
+        self.add_constant(term.kind, term.where, values)
 
     def add_constant(self, kind: str, index: np.ndarray, values: np.ndarray) -> None:
         if kind == "energy" and values.dtype == complex:
-            decay = -2 * self.model.frequency * values.imag
+            decay = -2 * self.model.units.frequency * values.imag
             self.add_constant("decay", index, np.maximum(decay, 0) if self.model.hermitian else decay)
             values = values.real
         total = self.constants.get(kind)
@@ -135,52 +167,126 @@ class _Binding:
         add_at(total, index, np.broadcast_to(values, (len(total), index.size)) if len(total) > len(values) else values)
         self.constants[kind] = total
 
-    def add_drive(self, term: Term, weight: np.ndarray, node: Node, guard: str, is_complex: bool) -> None:
-        key = (node, guard in (*RATES, "gain"))
+    def add_drive(self, term: Term, weight: np.ndarray, node: Node, rule: str, is_complex: bool = False) -> None:
+        key = (node, rule == "finite")
         if key in self.shared:
             first, drive = self.shared[key]
         else:
             params, variant = _distinct(self.model.parameters(node, term, self.members))
-            first, drive = self.channels, Drive(node, params, variant, is_complex, guard, term.where)
-            if term.kind == "energy" and any(leaf.op in ("callable", "samples") for leaf in walk(node)):
-                drive = drive._replace(offset=self.offset(drive))
-            self.drives.append(drive)
-            self.channels += variant.shape[1] * (1 + is_complex)
+            first, drive = self._new_drive(Drive(node, params, variant, is_complex, rule, term.kind, term.where))
             if not node.names & self.members.sweep.per.keys():
                 self.shared[key] = first, drive
+        self._connect(term, weight, first, drive)
+
+    def add_film(self, film: Film) -> None:
+        """Add many sampled entries as one drive, with a variant for each."""
+        term, params = film.term, {COLUMN: np.arange(film.columns[-1] + 1)}
+        drive = Drive(
+            term.node, params, film.columns[None], self.is_complex(term.node), "finite", term.kind, term.where
+        )
+        self._connect(term, term.weight[None], *self._new_drive(drive))
+
+    def _new_drive(self, drive: Drive) -> tuple[int, Drive]:
+        """Give a drive its channels."""
+        is_opaque = drive.kind in ("energy", *RATES) and any(n.op in ("callable", "samples") for n in walk(drive.node))
+        if is_opaque:
+            params = {name: column[:, None] for name, column in drive.params.items()}
+            values = np.nan_to_num(evaluate(drive.node, self.probes[None], params).real, posinf=0, neginf=0)
+            if drive.kind == "energy":
+                drive = drive._replace(offset=_offset(values))
+            else:  # a run to infinite time begins with no span, and so without the rate's size
+                drive = drive._replace(size=max(float(np.abs(values).max()), float(np.ptp(self.probes) < NO_SPAN)))
+        first = self.channels
+        self.drives.append(drive)
+        self.channels += drive.variant.shape[1] * (1 + drive.is_complex)
+        return first, drive
+
+    def _connect(self, term: Term, weight: np.ndarray, first: int, drive: Drive) -> None:
         if drive.offset is not None:
             self.add_constant(term.kind, term.where, weight * drive.offset[drive.variant])
         columns = drive.variant.shape[1]
         channel = np.arange(first, first + columns, dtype=np.int32).repeat(term.where.size // columns)
-        self.driven[term.kind].append((term.where, channel, weight))
+        entries = self.driven.setdefault(term.kind, [])
+        entries.append((term.where, channel, weight))
         if drive.is_complex:
-            self.driven[term.kind].append((term.where, channel + columns, 1j * weight))
+            entries.append((term.where, channel + columns, 1j * weight))
 
-    def offset(self, drive: Drive) -> np.ndarray | None:
-        """The level of each variant that stays far from 0. As a constant, it can be taken out with the mean energy."""
-        values = evaluate(drive.node, self.probes[None], {name: p[:, None] for name, p in drive.params.items()})
-        values = np.nan_to_num(values.real, posinf=0, neginf=0)
-        level = np.median(values, axis=1)
-        far = np.abs(level) > np.ptp(values, axis=1)
-        return level * far if far.any() else None
+    def has(self, kind: str) -> bool:
+        return kind in self.constants or kind in self.driven
 
     def quantity(self, kind: str) -> Quantity:
-        constant = self.constants.get(kind)
-        quantity = Quantity(np.zeros((1, self.model.places.count(kind)))) if constant is None else Quantity(constant)
-        if self.driven[kind]:
+        """The sum of the terms of one kind, with energies as angular frequencies."""
+        nothing = self.model.memo.get(f"zeros on each {CARRIERS[kind]}")
+        if nothing is None:
+            nothing = self.model.memo[f"zeros on each {CARRIERS[kind]}"] = zeros(self.model.places.count(kind))
+        if not self.has(kind):
+            return nothing
+        quantity = Quantity(self.constants.get(kind, nothing.constant))
+        if kind in self.driven:
             index, channel, weight = zip(*self.driven[kind], strict=True)
             quantity = Quantity(quantity.constant, np.concatenate(index), np.concatenate(channel), join(weight))
-        return quantity if kind in RATES or self.model.frequency == 1 else quantity.times(self.model.frequency)
+        frequency = self.model.units.frequency
+        return quantity.times(frequency) if kind in HAMILTONIAN and frequency != 1 else quantity
 
     def equation(self) -> Equation:
+        """Here each keyword's terms enter the equation."""
+        model = self.model
         forward = self.quantity("coupling")
         backward = forward.conj() if complex in (forward.constant.dtype, forward.weight.dtype) else forward
-        if not self.model.hermitian:
+        if not model.hermitian:
             forward, backward = forward.plus(self.quantity("forward")), backward.plus(self.quantity("backward"))
-        quantities = (self.quantity("energy"), forward, backward, *map(self.quantity, RATES))
-        return Equation(
-            self.model.places, self.model.memo, self.members, self.model.hermitian, self.drives, *quantities
+        decay = self.quantity("decay")
+        if self.has("emission"):
+            decay = decay.plus(self.quantity("emission"))
+        if self.has("gain"):
+            decay = decay.plus(self.quantity("gain").times(-1))
+        equation = Equation(
+            places=model.places,
+            memo=model.memo,
+            members=self.members,
+            drives=self.drives,
+            energy=self.quantity("energy"),
+            forward=forward,
+            backward=backward,
+            decay=decay,
+            collective=self.quantity("collective"),
+            trap=self.quantity("trap"),
+            dephasing=self.quantity("dephasing"),
+            jump=self.quantity("jump"),
+            collapse=self.quantity("collapse"),
+            pump=self.quantity("pump"),
+            hermitian=model.hermitian,
+            may_grow=not model.hermitian or "gain" in model.kinds,
+            reservoir="pump" in model.kinds,
         )
+        if self.has("collective"):
+            self._require_positive_decay(equation)
+        return equation
+
+    def _require_positive_decay(self, equation: Equation) -> None:
+        """A matrix of plain numbers has been tested already."""
+        trees = [term.node for term in self.model.terms if term.kind in ("emission", "collective")]
+        if all(tree == ONE for tree in trees):
+            return
+        times = self.probes if any(tree.timed for tree in trees) else self.probes[:1]
+        channels = equation.channels(times)
+        diagonal, collective = self.quantity("emission").at(channels), equation.collective.at(channels)
+        shape = np.broadcast_shapes(diagonal.shape[:2], collective.shape[:2])
+
+        def describe(k: int) -> str:
+            member, time = divmod(k, shape[1])
+            when = f" at t = {times[time]:.6g}" if times.size > 1 else ""
+            return when + self.members.describe(member)
+
+        diagonal, collective = (np.broadcast_to(part, (*shape, part.shape[2])) for part in (diagonal, collective))
+        require_positive_decay(equation.places.pairs, diagonal, collective, describe=describe)
+
+
+def _offset(values: np.ndarray) -> np.ndarray | None:
+    """The level of each variant that stays far from 0. As a constant, it can be taken out with the mean energy."""
+    level = np.median(values, axis=1)
+    far = np.abs(level) > np.ptp(values, axis=1)
+    return level * far if far.any() else None
 
 
 def _distinct(params: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:

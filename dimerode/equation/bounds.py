@@ -1,81 +1,143 @@
-"""Bounds on a problem's generator, from which its steps are planned."""
+"""Bounds on a problem's generator, from which its work is counted and its steps are planned."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dimerode.equation.binding import PROBES
-from dimerode.equation.graph import Graph, drained_graph, hops, site_graph
-from dimerode.equation.problem import Problem
+from dimerode.equation.equation import Equation
+from dimerode.equation.generator import Generator
+from dimerode.equation.graph import Graph
+from dimerode.equation.noise import Sandwich, Transfers
+from dimerode.equation.problem import NOWHERE, Problem
 from dimerode.equation.quantity import Quantity
 from dimerode.kernel.packing import numerical_range
 
+FEW_SITES = 8  # from this many, a constant graph's bounds are tightened,
+ROUNDS = 4  # by so many power iterations
+WORTH_SHIFTING = 0.03  # of the width: a smaller mean energy is left in
+DENSITY_STRENGTH = 4  # H acts on both sides of ρ, and a drain has its refill
+
 
 class Bounds(NamedTuple):
-    """The network's own graph with its mean energy taken out, and the size of the problem's generator."""
+    """A problem's generator with its mean energy taken out, and a box that holds its constant part's numerical range.
 
-    graph: Graph
-    centre: np.ndarray  # (members or 1,) the energy taken out
-    width: np.ndarray  # (members or 1,) the constant part's frequencies lie within ± this
-    damping: np.ndarray  # and its rates within ± this
+    The arrays have a row for each member, or one for all.
+    """
+
+    generator: Generator
+    centre: np.ndarray  # the energy taken out of a pure state, whose amplitudes therefore lack exp(−i centre × elapsed)
+    width: np.ndarray  # frequencies lie within ± this
+    slowest: np.ndarray  # and rates between these two. A negative rate is growth
+    fastest: np.ndarray
     strength: np.ndarray  # (channels,) a bound on the matrix that each channel multiplies
-    pace: float  # a rough size of the whole generator
+    pace: float  # a rough size of the whole generator, drives included
+    level: np.ndarray  # the size of the mean energy, whether it was taken out or not
+
+    @property
+    def damping(self) -> np.ndarray:
+        """The largest rate of either sign."""
+        return np.maximum(self.fastest, -self.slowest)
+
+
+def bounds_over(equation: Equation, span: tuple[float, float], density: bool) -> Bounds:
+    """Bound an equation's generator over some times, whatever its states."""
+    return find_bounds(Problem(equation, NOWHERE, NOWHERE, span[0], np.array(span[1:]), 0.0, 0.0, density=density))
 
 
 def find_bounds(problem: Problem) -> Bounds:
     """Bound a problem's generator."""
-    equation, unravelled = problem.equation, problem.streams is not None
-    graph = drained_graph(equation) if problem.density or unravelled else site_graph(equation)
-    if unravelled:  # a trajectory is normalised, so a drain that all its sites share does nothing
-        graph = _shifted(graph, 1j * graph.energy.constant.imag.max(axis=1))
-
-    rounds = 1 if equation.drives or graph.size < 8 else 4
-    least, greatest, damping = _box(graph, rounds).T
+    equation, generator = problem.equation, problem.generator()
+    graph = generator.graph
+    least, greatest, slowest, fastest = _box(graph, 1 if equation.drives or graph.size < FEW_SITES else ROUNDS).T
     middle, width = (least + greatest) / 2, (greatest - least) / 2
     centre, strength, driven = middle, np.zeros(0), 0.0
     if equation.drives:
         channels = equation.channels(problem.start + (problem.stop - problem.start) * PROBES)
-        strength = _strengths(graph, channels.shape[2], equation.hermitian) * (4 if problem.density else 1)
+        strength = _strengths(generator, channels.shape[2], equation.hermitian)
         driven = float((np.abs(channels).max(axis=(0, 1)) * strength).max())
         if graph.energy.where.size:
             energy = graph.energy.at(channels.mean(axis=1, keepdims=True))[:, 0].real
             centre = (energy.min(axis=1) + energy.max(axis=1)) / 2
 
-    if (np.abs(centre) > 0.03 * (width + driven)).any():
-        graph = _shifted(graph, centre)
+    level = np.abs(centre)
+    if (level > WORTH_SHIFTING * (width + driven)).any():
+        generator = generator._replace(graph=graph.shifted(centre))
     else:
         centre = np.zeros(1)
-    if problem.density:
-        source, target, rate = hops(equation)
-        moving = Quantity(rate.constant * (source != target))
-        refill = np.maximum(*(moving.onto(end, graph.size).constant.max(axis=1) for end in (source, target)))
-        centre, width, damping = np.zeros(1), 2 * width, 2 * damping + refill
+    if generator.mixed:
+        centre = np.zeros(1)
+        width, slowest, fastest = _with_noise(generator, 2 * width, 2 * slowest, 2 * fastest)
     else:
         width = width + np.abs(middle - centre)
-    return Bounds(graph, centre, width, damping, strength, float((width + damping).max()) + driven)
-
-
-def _shifted(graph: Graph, energy: np.ndarray) -> Graph:
-    return graph._replace(energy=graph.energy._replace(constant=graph.energy.constant - energy[:, None]))
+    pace = float((width + np.maximum(fastest, -slowest)).max()) + driven
+    return Bounds(generator, centre, width, slowest, fastest, strength, pace, level)
 
 
 def _box(graph: Graph, rounds: int) -> np.ndarray:
     constants = [quantity.constant for quantity in (graph.energy, graph.forward, graph.backward)]
     dtype = np.result_type(*constants)
-    box = np.empty((max(map(len, constants)), 3))
+    box = np.empty((max(map(len, constants)), 4))
     arrays = [np.ascontiguousarray(constant, dtype) for constant in constants]
     work = np.empty((5, max(graph.size, len(graph.pairs))))
     numerical_range(graph.pairs, *arrays, rounds, work, box, variant=dtype.char)
     return box
 
 
-def _strengths(graph: Graph, channels: int, hermitian: bool) -> np.ndarray:
-    """For each channel, its largest weight times the most entries that it can have in one row or column."""
-    strength = np.zeros(channels)
-    for quantity in (graph.energy, graph.forward, graph.backward)[: 3 - hermitian]:
-        if quantity.where.size:
-            sites = quantity.where if quantity is graph.energy else graph.pairs[quantity.where].ravel()
-            most, largest = np.bincount(sites).max(), np.zeros(channels)
-            np.maximum.at(largest, quantity.channel, np.abs(quantity.weight).max(axis=0))
-            strength += largest * np.minimum(np.bincount(quantity.channel, minlength=channels), most)
+def _with_noise(
+    generator: Generator, width: np.ndarray, slowest: np.ndarray, fastest: np.ndarray
+) -> Sequence[np.ndarray]:
+    """The box of a mixed state, from that of its Hamiltonian."""
+    slowest = slowest + generator.dephasing.constant.min(axis=1, initial=0)
+    fastest = fastest + generator.dephasing.constant.max(axis=1, initial=0)
+    feeding = _norm(generator.transfers, generator.graph.size)
+    for sandwich in generator.sandwiches:
+        feeding = feeding + _unit_norm(sandwich) * np.abs(sandwich.weight.constant[:, 0])
+    width, slowest, fastest = width + feeding, slowest - feeding, fastest + feeding
+    if tiers := generator.tiers:
+        width, slowest, fastest = width + tiers.width, slowest + tiers.slowest, fastest + tiers.fastest
+    return np.broadcast_arrays(width, slowest, fastest)
+
+
+def _norm(transfers: Transfers, levels: int) -> np.ndarray:
+    """A bound on the constant part of what some transfers add to dρ/dt: its largest row and column sums' mean."""
+    if not len(transfers.target):
+        return np.zeros(1)
+    moduli, norm = Quantity(np.abs(transfers.weight.constant)), np.ones(1)
+    for end in (transfers.target, transfers.source):
+        sums = moduli.onto(end @ [levels, 1], levels**2).constant.reshape(-1, levels, levels)
+        norm = norm * np.sqrt((sums + sums.transpose(0, 2, 1)).max(axis=(1, 2)))
+    return norm
+
+
+def _unit_norm(sandwich: Sandwich) -> float:
+    """The same for a sandwich of weight 1."""
+    if sandwich.inner is not None:
+        return float(_norm(sandwich.inner, sandwich.operator.shape[0])[0])
+    square = abs(sandwich.operator.conj().T @ sandwich.operator)
+    return 2 * float(square.sum(axis=1).max())
+
+
+def _strengths(generator: Generator, channels: int, hermitian: bool) -> np.ndarray:
+    graph = generator.drained()
+    strength = _strength(graph.energy, graph.energy.where, channels)
+    for couplings in (graph.forward,) if hermitian else (graph.forward, graph.backward):
+        strength += _strength(couplings, graph.pairs[couplings.where].ravel(), channels)
+    if not generator.mixed:
+        return strength
+    target, source, weight = generator.transfers
+    entries = np.concatenate([target[weight.where], source[weight.where]]) @ [graph.size, 1]
+    strength = DENSITY_STRENGTH * strength + 2 * _strength(weight, entries, channels)
+    for sandwich in generator.sandwiches:
+        strength += _unit_norm(sandwich) * _strength(sandwich.weight, sandwich.weight.where, channels)
     return strength
+
+
+def _strength(quantity: Quantity, touched: np.ndarray, channels: int) -> np.ndarray:
+    """For each channel, its largest weight times the most entries that it can have in one row or column."""
+    largest = np.zeros(channels)
+    if not quantity.where.size:
+        return largest
+    np.maximum.at(largest, quantity.channel, np.abs(quantity.weight).max(axis=0))
+    return largest * np.minimum(np.bincount(quantity.channel, minlength=channels), np.bincount(touched).max())

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dimerode.equation.quantity import Quantity, join
+from dimerode.equation.noise import Thermal
+from dimerode.equation.quantity import Quantity, join, stack
 from dimerode.model.errors import ModelError
-from dimerode.model.expression import Node, evaluate
+from dimerode.model.expression import Node, evaluate, magnitude, walk
+from dimerode.model.model import VALUE_SLACK
 from dimerode.model.sweep import Members
-from dimerode.model.terms import Conjugacy, Places, fault
+from dimerode.model.terms import Conjugacy, Places, find_fault
 
 
 class TurnedComplex(Exception):
@@ -25,9 +27,11 @@ class Drive(NamedTuple):
     params: dict[str, np.ndarray]  # (variants,) each
     variant: np.ndarray  # (members or 1, 1 or the term's places)
     is_complex: bool
-    kind: str
+    rule: str  # what `find_fault` holds it to
+    kind: str  # of its term, and
     index_of: np.ndarray  # the place of each column, for messages
     offset: np.ndarray | None = None  # (variants,) what its channels leave out, because the constants hold it
+    size: float = 0.0  # of a rate over the run, to which its rounding is relative
     conjugacy: tuple[Conjugacy, float] | None = None  # the condition that it stands for, and the size of its trees
 
     @property
@@ -38,25 +42,54 @@ class Drive(NamedTuple):
 class Equation(NamedTuple):
     """A batch of members, with energies in radians per unit of time.
 
-    An imaginary part on the diagonal of H is in `decay`, which is therefore negative where there is gain.
+    `decay` is net of gain, and holds any imaginary part on the diagonal of H. The methods do not read these terms, but
+    the `Generator` that they make.
     """
 
     places: Places
-    memo: dict[str, Any]  # the network's own: what later layers derive from its structure alone
+    memo: dict[str, Any]  # the model's: what is derived from its structure alone
     members: Members
-    hermitian: bool
     drives: list[Drive]
     energy: Quantity
     forward: Quantity  # H_ij of dimer (i, j)
     backward: Quantity  # H_ji
     decay: Quantity
+    collective: Quantity  # Γ_ij of dimer (i, j)
     trap: Quantity
     dephasing: Quantity
     jump: Quantity
+    collapse: Quantity  # the rate of each operator
+    pump: Quantity
+    hermitian: bool  # whether H_ji = conj(H_ij)
+    may_grow: bool  # whether a state can gain population, pumps apart
+    reservoir: bool  # whether ρ has a level after the sites, which holds a population of 1 for sources to draw on
+    thermal: Thermal | None = None
 
     @property
     def size(self) -> int:
+        """The number of sites."""
         return len(self.places.labels)
+
+    @property
+    def levels(self) -> int:
+        """The number of rows of ρ."""
+        return self.size + self.reservoir
+
+    @property
+    def matrices(self) -> int:
+        """How many matrices a mixed state has: one, or a hierarchy of them."""
+        return self.thermal.tiers.size if self.thermal and self.thermal.tiers else 1
+
+    def entry(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Where ρ_ij lies in a flattened mixed state."""
+        return i.astype(np.intp) * self.levels + j
+
+    def flattened(self, rho: np.ndarray) -> np.ndarray:
+        """The mixed state that begins as a density matrix on the sites, with the baths in equilibrium."""
+        state = np.zeros((self.matrices, self.levels, self.levels), complex)
+        state[0, : self.size, : self.size] = rho
+        state[0, self.size :, self.size :] = 1
+        return state.ravel()
 
     def curves(self, drive: Drive, t: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """A drive's real curves at `t`: each variant, then each one's imaginary part if it is complex.
@@ -71,9 +104,13 @@ class Equation(NamedTuple):
             conjugacy.require(
                 evaluate(conjugacy.node, t[None], params), evaluate(conjugacy.mirror, t[None], params), size
             )
-        if found := fault("" if drive.kind == "energy" else drive.kind, values, self.hermitian):
-            variant, k = divmod(found[0], t.size)
-            raise ModelError(f"{self.blame(drive, variant, t.flat[k], f'is {values.flat[found[0]]:g}')}; {found[1]}")
+        if find_fault(drive.rule, values):
+            size = np.maximum(drive.size, np.nan_to_num(magnitude(drive.node, t[None], params)))
+            if fault := find_fault(drive.rule, values, VALUE_SLACK * size):
+                variant, k = divmod(fault.position, t.size)
+                blame = self.blame(drive, variant, t.flat[k], f"is {values.flat[fault.position]:g}")
+                raise ModelError(f"{blame}; {fault.why}", fault.remedy)
+            values = np.maximum(values.real, 0)
         if drive.is_complex:
             return np.concatenate([values.real, values.imag])
         if values.dtype == complex and values.imag.any():
@@ -83,7 +120,7 @@ class Equation(NamedTuple):
     def blame(self, drive: Drive, variant: int, t: float, what: str) -> str:
         """Say that a drive does `what`, naming its place, the time and a member that it belongs to."""
         member, column = np.argwhere(drive.variant == variant % drive.variants)[0]
-        name = self.places.name("decay" if drive.kind == "gain" else drive.kind, drive.index_of[column])
+        name = self.places.name(drive.kind, drive.index_of[column])
         return f"{name} {what} at t = {t:.10g}{self.members.describe(member)}"
 
     def wiring(self) -> np.ndarray:
@@ -126,10 +163,42 @@ class Equation(NamedTuple):
         }
         return self._replace(**quantities)  # type: ignore[arg-type]
 
+    def quantities(self) -> list[Quantity]:
+        """Every term."""
+        return [field for field in self if isinstance(field, Quantity)]
+
     def loss(self) -> Quantity:
         """The rate at which each site loses population."""
         return self.decay.plus(self.trap)
 
+    def loses(self) -> bool:
+        """Whether the population of any of these members can change, pumps apart."""
+        return not (self.hermitian and self.loss().vanishes() and self.collective.vanishes())
+
     def noisy(self) -> bool:
-        """Whether any of these members dephases or jumps."""
-        return not (self.dephasing.vanishes() and self.jump.vanishes())
+        """Whether anything in these members makes a pure state mixed."""
+        quiet = all(rate.vanishes() for rate in (self.dephasing, self.jump, self.collapse))
+        return not quiet or self.reservoir or self.thermal is not None
+
+    def off_diagonal_decay(self) -> Quantity:
+        """Γ_ij on each dimer, where Γ = i(H − H†): collective decay, and what non-Hermitian couplings gain or lose."""
+        if self.hermitian:
+            return self.collective
+        return self.collective.plus(self.forward.times(1j)).plus(self.backward.conj().times(-1j))
+
+    def hops(self) -> tuple[np.ndarray, np.ndarray, Quantity]:
+        """The source, target and rate of each Lindblad operator √k |target⟩⟨source|. Dephasing hops in place."""
+        sites, (source, target) = np.arange(self.size), self.places.jumps.T
+        return np.concatenate([sites, source]), np.concatenate([sites, target]), stack([self.dephasing, self.jump])
+
+    def last_time(self) -> float:
+        """When the first of its samples to end does so."""
+        leaves = [node for drive in self.drives for node in walk(drive.node) if node.op == "samples"]
+        return min((leaf.leaf.samples.times[-1] for leaf in leaves), default=np.inf)
+
+    def held_edges(self) -> np.ndarray | None:
+        """The times between which nothing changes, if every drive only holds its samples; else None."""
+        leaves = [node for drive in self.drives for node in walk(drive.node) if node.timed and not node.args]
+        if not leaves or not all(leaf.op == "samples" and leaf.leaf.samples.kind == "hold" for leaf in leaves):
+            return None
+        return np.unique(np.concatenate([leaf.leaf.samples.times for leaf in leaves]))

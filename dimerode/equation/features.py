@@ -7,11 +7,10 @@ piece is known from its samples, and the piece is split until no such sweep is p
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from dimerode.model.expression import OPERATIONS, Node, evaluate
+from dimerode.model.expression import Node, Numbers, combine, evaluate
 
 # How far an argument may stray from its middle, near 0. Farther from 0 these functions are flat or exponential.
 SATURATING = {"exp": 8.0, "sinh": 8.0, "cosh": 8.0, "tanh": 3.0, "erf": 3.0, "atan": 3.0}
@@ -32,7 +31,7 @@ class Survey:
             self.values, unsafe = self._visit(node, 1.0)
         self.unsafe = np.zeros(len(t), bool) if unsafe is False else unsafe.any(axis=0)
 
-    def _visit(self, node: Node, power: float) -> tuple[Any, Any]:
+    def _visit(self, node: Node, power: float) -> tuple[Numbers, Numbers]:
         """The node's values, and the (variant, piece) in which it may hide something, or False.
 
         `power` is what the tree around it raises it to: mild powers of mild powers make a sharp one.
@@ -55,9 +54,9 @@ class Survey:
             for arg, value, flag in zip(node.args, values, flags, strict=True):
                 if arg.timed:  # a factor that is safely zero switches the others off
                     unsafe = unsafe & (value.any(axis=-1) | flag)
-        return OPERATIONS[node.op](*values), unsafe
+        return combine(node, values), unsafe
 
-    def _own(self, node: Node, args: tuple[Any, ...], power: float) -> Any:
+    def _own(self, node: Node, args: tuple[Numbers, ...], power: float) -> Numbers:
         op = node.op
         if op in SATURATING or op in PERIODIC:
             return _strays(op, args[0])
@@ -102,7 +101,7 @@ def _may_vanish(u: np.ndarray) -> np.ndarray:
     return unsafe
 
 
-def _power_is_sharp(base: Any, exponent: Any, timed_exponent: bool) -> Any:
+def _power_is_sharp(base: Numbers, exponent: Numbers, timed_exponent: bool) -> Numbers:
     if timed_exponent:
         return _strays("exp", exponent * np.log(np.abs(base) + 1e-300))
     n = np.abs(exponent) if np.ndim(exponent) == 0 else np.abs(exponent)[..., 0]
@@ -116,7 +115,7 @@ def _power_is_sharp(base: Any, exponent: Any, timed_exponent: bool) -> Any:
     return unsafe
 
 
-def _switch_argument(op: str, args: Any) -> np.ndarray:
+def _switch_argument(op: str, args: Numbers) -> np.ndarray:
     return np.asarray(args[0] - args[1] if op in ("min", "max") else args[0] / args[1] if op == "mod" else args[0])
 
 

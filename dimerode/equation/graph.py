@@ -1,8 +1,9 @@
-"""The graph that an amplitude lives on: the network's own for a pure state, its product graph for a density."""
+"""The graph that an amplitude lives on: sites with energies, and dimers that couple them."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dimerode.equation.equation import Equation
 from dimerode.equation.quantity import NO_WEIGHT, Quantity, stack
@@ -28,6 +29,45 @@ class Graph(NamedTuple):
         """The graph of some of the members."""
         return Graph(self.size, self.pairs, *(t.rows(members) for t in (self.energy, self.forward, self.backward)))
 
+    def times(self, factor: complex) -> "Graph":
+        """The graph of factor × H."""
+        return Graph(self.size, self.pairs, *(q.times(factor) for q in (self.energy, self.forward, self.backward)))
+
+    def adjoint(self) -> "Graph":
+        """The graph of H†."""
+        return Graph(self.size, self.pairs, self.energy.conj(), self.backward.conj(), self.forward.conj())
+
+    def shifted(self, energy: np.ndarray) -> "Graph":
+        """The graph with one energy for each member taken from all its sites."""
+        return self._replace(energy=self.energy._replace(constant=self.energy.constant - energy[:, None]))
+
+    def plus(self, row: np.ndarray, col: np.ndarray, values: Quantity) -> "Graph":
+        """The graph with entries added to H. Those off the diagonal get dimers of their own, one for each pair."""
+        on, off = np.flatnonzero(row == col), np.flatnonzero(row != col)
+        energy = self.energy.plus(values.take(on).onto(row[on], self.size))
+        if not off.size:
+            return self._replace(energy=energy)
+        low, high = np.minimum(row, col)[off].astype(np.int64), np.maximum(row, col)[off]
+        keys, dimer = np.unique(low * self.size + high, return_inverse=True)
+        upper = row[off] < col[off]
+        forward, backward = (values.take(off[side]).onto(dimer[side], keys.size) for side in (upper, ~upper))
+        pairs = np.concatenate([self.pairs, np.stack(np.divmod(keys, self.size), axis=1)], dtype=np.int32)
+        return Graph(self.size, pairs, energy, stack([self.forward, forward]), stack([self.backward, backward]))
+
+    def repeated(self, count: int) -> "Graph":
+        """So many copies of the graph, side by side."""
+        sites, dimers = np.tile(np.arange(self.size), count), np.tile(np.arange(len(self.pairs)), count)
+        pairs = (self.pairs + self.size * np.arange(count, dtype=np.int32)[:, None, None]).reshape(-1, 2)
+        quantities = (self.energy.take(sites), self.forward.take(dimers), self.backward.take(dimers))
+        return Graph(count * self.size, pairs, *quantities)
+
+    def matrix(self) -> sparse.csr_array:
+        """The constant part of the first member's H."""
+        row, col, values = self.entries()
+        matrix = sparse.csr_array((values.constant[0], (row, col)), shape=(self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
+
     def entries(self) -> tuple[np.ndarray, np.ndarray, Quantity]:
         """H as rows, columns and values: the diagonal, then each H_ij, then each H_ji."""
         diagonal, (i, j) = np.arange(self.size, dtype=np.int32), self.pairs.T
@@ -52,53 +92,13 @@ class Graph(NamedTuple):
         return flat.reshape(-1, self.size, self.size)
 
 
-def site_graph(equation: Equation, *others: Quantity) -> Graph:
-    """The graph of a pure state. `others` are further rates that drain the sites, beside decay and trap."""
-    energy = equation.energy
-    for rate in (equation.decay, equation.trap, *others):
+def site_graph(equation: Equation) -> Graph:
+    """The graph of a pure state: H − (i/2)(Γ + trap)."""
+    energy, forward, backward = equation.energy, equation.forward, equation.backward
+    for rate in (equation.decay, equation.trap):
         if not rate.vanishes():
             energy = energy.plus(rate.times(-0.5j))
-    return Graph(equation.size, equation.places.pairs, energy, equation.forward, equation.backward)
-
-
-def hops(equation: Equation) -> tuple[np.ndarray, np.ndarray, Quantity]:
-    """The source, target and rate of each Lindblad operator √k |target⟩⟨source|. Dephasing hops in place."""
-    sites, (source, target) = np.arange(equation.size), equation.places.jumps.T
-    return np.concatenate([sites, source]), np.concatenate([sites, target]), stack([equation.dephasing, equation.jump])
-
-
-def drained_graph(equation: Equation) -> Graph:
-    """The graph of the evolution between hops, in which each hop drains its source."""
-    source, _, rate = hops(equation)
-    return site_graph(equation, rate.onto(source, equation.size))
-
-
-def product_graph(equation: Equation) -> Graph:
-    """The master equation as an amplitude ρ_ij on the sites i × size + j.
-
-    Its energy is ε_i − conj(ε_j), less i(γ_i + γ_j)/2 where i ≠ j. H acts on the first index and −conj(H) on the
-    second. A jump i → j at rate k adds −ik/2 to ε_i, and a one-way dimer of coupling ik from (i, i) to (j, j).
-    """
-    n, pairs = equation.size, equation.places.pairs.astype(np.intp)
-    source, target = equation.places.jumps.astype(np.intp).T
-    moves, stays = np.flatnonzero(source != target), np.flatnonzero(source == target)
-    jump = equation.jump.take(moves)
-    single = site_graph(equation, jump.onto(source[moves], n))
-    gamma = equation.dephasing.plus(equation.jump.take(stays).onto(source[stays], n))
-
-    i, j = np.divmod(np.arange(n * n), n)
-    energy = single.energy.take(i).plus(single.energy.take(j).conj().times(-1))
-    off = np.flatnonzero(i != j)
-    energy = energy.plus(gamma.take(i[off]).plus(gamma.take(j[off])).times(-0.5j).onto(off, n * n))
-
-    dimer, other = np.divmod(np.arange(len(pairs) * n), n)
-    one_way = np.stack([target[moves], source[moves]], axis=1) * (n + 1)
-    joined = np.concatenate([pairs[dimer] * n + other[:, None], other[:, None] * n + pairs[dimer], one_way])
-    forward, backward = equation.forward.take(dimer), equation.backward.take(dimer)
-    return Graph(
-        n * n,
-        joined.astype(np.int32),
-        energy,
-        stack([forward, forward.conj().times(-1), jump.times(1j)]),
-        stack([backward, backward.conj().times(-1), Quantity(np.zeros((1, moves.size)))]),
-    )
+    if not equation.collective.vanishes():
+        forward = forward.plus(equation.collective.times(-0.5j))
+        backward = backward.plus(equation.collective.conj().times(-0.5j))
+    return Graph(equation.size, equation.places.pairs, energy, forward, backward)

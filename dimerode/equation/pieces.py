@@ -9,13 +9,18 @@ from numpy.polynomial import chebyshev
 
 from dimerode.equation.equation import Drive, Equation
 from dimerode.equation.features import Survey
-from dimerode.model.errors import ModelError, SolverError
+from dimerode.model.errors import ModelError, Remedy, SolverError
 from dimerode.model.expression import walk
 
 EPS = float(np.finfo(float).eps)
 TERMS = 22
 SCAN = 12_000  # a callable is looked at this many times over a run, at the least
 WINDOW = 400_000  # the samples that one window aims to take at once
+CROWD = 4096  # once so many pieces do not fit, it is asked whether they ever will,
+FOLLOWED = 256  # by following so many of them
+MOST_PIECES = 3e7  # in one window
+FINEST = 1e-10  # of t: a drive is hopeless if, in pieces narrower than this,
+MULTIPLYING = 0.75  # this part of the halves still do not fit. At jumps, one half in two does
 
 Edges = tuple[np.ndarray, np.ndarray]  # where some pieces begin, and where they end
 
@@ -25,7 +30,7 @@ class Window(NamedTuple):
 
     edges: np.ndarray  # (pieces + 1,)
     coefficients: np.ndarray  # (piece, curve, power)
-    peaks: np.ndarray  # (curve,) a bound on each curve's modulus
+    peaks: np.ndarray  # (piece, curve) a bound on each curve's modulus
 
 
 class _Rule(NamedTuple):
@@ -72,7 +77,7 @@ class Fitter:
         leaves = [[node for node in walk(drive.node) if node.timed and not node.args] for drive in equation.drives]
         self.opaque = [any(leaf.op == "callable" for leaf in own) for own in leaves]
         grids = {
-            id(leaf.leaf.function): leaf.leaf.function.times for own in leaves for leaf in own if leaf.op == "samples"
+            id(leaf.leaf.samples): leaf.leaf.samples.times for own in leaves for leaf in own if leaf.op == "samples"
         }
         self.knots = np.unique(direction * np.concatenate([*grids.values()])) if grids else np.zeros(0)
         plain = all(drive.node.op == "samples" for drive in equation.drives)
@@ -81,6 +86,8 @@ class Fitter:
         self.capacity = max(4, WINDOW // (self.rule.x.size * self.curves))
         self.guess = np.inf if plain else 10 / max(pace, 1e-300)  # pieces of this length seldom shorten a step
         self.stride, self.pieces = np.inf, 0
+        self.unresolved = 0.0  # what the drives do to H in pieces too narrow for doubles, such as beside a singularity
+        self.jitter = 0.0  # the summed squares of what the spacing of t does to H in each piece
 
     def fit(self, begin: float, stop: float, rate: float, horizon: float) -> Window:
         """The next window from `begin`, ending at `stop` or before, adding at most `rate` of error per unit of time.
@@ -108,14 +115,38 @@ class Fitter:
             self.pieces += pieces
             self.stride = (end - begin) * min(16.0, self.capacity / pieces)
             return window
-        raise SolverError(
-            f"{self.equation.blame(drive, 0, self.direction * t, 'is too rough to follow')}: it is noisy or singular "
-            "there. Smooth it, raise tol, or give it as dm.Samples"
+        raise self._too_rough(drive, t)
+
+    def rounding(self) -> float:
+        """What the spacing of doubles along t has cost the windows so far."""
+        return self.unresolved + math.sqrt(self.jitter)
+
+    def _too_rough(self, drive: Drive, clock: float) -> SolverError:
+        return SolverError(
+            f"{self.equation.blame(drive, 0, self.direction * clock, 'is too rough to follow')}: it is noisy there, as "
+            "values in single precision are, or singular, or it oscillates without end",
+            Remedy("Compute it in doubles, smooth it, or give it as dm.Samples", "Smooth it, or give it as samples"),
         )
+
+    def _forecast(self, low: np.ndarray, high: np.ndarray, culprit: Drive) -> None:
+        """Refuse at once pieces that would split without end, by following a sample of them (Knuth's estimate)."""
+        needed, weight, unresolved = 0.0, 1.0, self.unresolved
+        while low.size:
+            if low.size > FOLLOWED:
+                picks = np.linspace(0, low.size - 1, FOLLOWED).astype(int)
+                low, high, weight = low[picks], high[picks], weight * low.size / FOLLOWED
+            tried = low.size
+            _, bad, breaks, _ = self._try(low, high)
+            needed += weight * (tried - bad.sum())
+            finest = (high - low)[bad] < FINEST * np.abs(high[bad])
+            if needed + weight * bad.sum() > MOST_PIECES or finest.sum() > max(MULTIPLYING * tried, FOLLOWED / 8):
+                raise self._too_rough(culprit, low[bad.argmax()])
+            low, high = _split(low[bad], high[bad], breaks)
+        self.unresolved = unresolved
 
     def _refine(self, edges: np.ndarray) -> Window:
         low, high = edges[:-1], edges[1:]
-        starts, fitted, count = [], [], 0
+        starts, fitted, count, foreseen = [], [], 0, False
         while True:
             series, bad, breaks, culprit = self._try(low, high)
             if not bad.any():
@@ -124,6 +155,9 @@ class Fitter:
             fitted.append(series[:, ~bad])
             count += starts[-1].size
             low, high = _split(low[bad], high[bad], breaks)
+            if low.size > CROWD and not foreseen:
+                self._forecast(low, high, culprit)
+                foreseen = True
             if count + low.size > max(8 * self.capacity, 4000):
                 raise _Crowded(culprit, low[0])
         if starts:
@@ -134,10 +168,12 @@ class Fitter:
         # Rounding noise in the last coefficients would be magnified in the derivatives, and shorten the steps.
         moduli = np.abs(series)
         size = moduli.sum(axis=-1, keepdims=True)
+        spacing = np.spacing(np.maximum(np.abs(edges[:-1]), np.abs(edges[1:])))
+        self.jitter += ((self.strength * spacing * (size[..., 0] - moduli[..., 0]).max(axis=1)) ** 2).sum()
         series[moduli <= 2 * EPS * size] = 0
         if any(drive.offset is not None for drive in self.equation.drives):
             series[..., 0] -= self.equation.offsets()
-        return Window(edges, series @ self.rule.to_powers, size.max(axis=0)[:, 0])
+        return Window(edges, series @ self.rule.to_powers, size[..., 0])
 
     def _try(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Drive]:
         """Each curve's Chebyshev series on each piece; the pieces that will not do; the switches found in them."""
@@ -162,6 +198,7 @@ class Fitter:
                 unfit = unfit | self._misses(drive, opaque, curves, series, (low, high), survey.unsafe)
             if final is not None:
                 self._require_bounded(drive, np.abs(curves).max(axis=-1) * width * final, t)
+                self.unresolved += self.strength * (np.ptp(curves, axis=-1).max(axis=0) * width)[final].sum()
                 unfit = unfit & ~final
             if unfit.any():
                 bad, culprit = bad | unfit, drive

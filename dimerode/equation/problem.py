@@ -1,19 +1,19 @@
-"""What is to be propagated, and what comes back: the interface that stepping and doubling share."""
+"""What is to be solved, and what comes back: the interface that all methods share."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from dimerode.equation.equation import Equation
-from dimerode.equation.quantity import Quantity
-from dimerode.model.errors import SolverError
+from dimerode.equation.generator import Generator, drained_graph, master_generator
+from dimerode.equation.graph import site_graph
+from dimerode.equation.noise import Transfers, joined
+from dimerode.equation.quantity import NOTHING, Quantity
+from dimerode.model.ensemble import open_unit
+from dimerode.model.states import Initial
 
 NOWHERE = np.zeros(0, np.intp)
-
-
-def overflow(where: str) -> SolverError:
-    """The error for a state that has grown beyond what doubles hold."""
-    return SolverError(f"the state overflows by {where}; shorten the run, or add decay to offset the gain")
+ON_NETWORK = -1  # the fate of a trajectory that has not ended
 
 
 class Integrands(NamedTuple):
@@ -21,29 +21,118 @@ class Integrands(NamedTuple):
 
     i: np.ndarray = NOWHERE
     j: np.ndarray = NOWHERE
-    weight: Quantity = Quantity(np.zeros((1, 0)))
+    weight: Quantity = NOTHING
+
+
+class Unravelling(NamedTuple):
+    """What makes each state a random trajectory."""
+
+    streams: np.ndarray  # (states, 2) random words
+    population: np.ndarray  # (states or 1,) what each is normalised to
+    squares: bool = False  # whether to give their populations in place of their amplitudes
+    least_trials: float = 0.0  # integrals are sampled at random times, at least so many in a window on average
 
 
 class Problem(NamedTuple):
     """Some states, each to be evolved by one member's equation.
 
-    A state is a vector of amplitudes or, if `density`, the flattened ρ. Its entries are called its sites.
+    A state is a vector of amplitudes or, if `density`, what `Equation.flattened` gives. Its numbers are its entries.
     """
 
     equation: Equation
     who: np.ndarray  # (states,) the member that each state belongs to
-    initial: np.ndarray  # (states, sites), or fewer rows, which are then used in turn
+    initial: np.ndarray  # (states, entries), or fewer rows, which are then used in turn
     start: float
-    stop: float  # the last time, which sets the direction, and the time over which errors add up
+    times: np.ndarray  # every time that will be asked for. The last sets the direction, and how long errors add up
     tol: float
-    form: str = "condensed"
+    promised: float  # the user's tol, of which the task may have given only a part to this problem
     density: bool = False
-    watch: np.ndarray | None = None  # the sites to return; None for all
+    form: str = "condensed"  # of the stage, if the problem is stepped
+    must_step: bool = False
+    watch: np.ndarray | None = None  # the entries to return, ascending; None for all
     integrands: Integrands = Integrands()
     ports: bool = False  # whether to return the dimer form's ports, flows and residuals
-    streams: np.ndarray | None = None  # (states, 2) random words that make each state a trajectory
-    population: float = 1.0  # what a trajectory is normalised to
-    squares: bool = False  # whether trajectories are to give their populations, in place of their amplitudes
+    phases: bool = True  # whether the rounding of the mean energy shows: in amplitudes, or by a change of units
+    unravelling: Unravelling | None = None
+    period: np.ndarray | None = None  # (members,) after which each member's equation repeats
+    adjoint: bool = False  # whether the states are observables, which the adjoint equation takes back from `start`
+    sources: Integrands = Integrands()  # for an adjoint density with a reservoir: what the goal integrates
+
+    @property
+    def stop(self) -> float:
+        return float(self.times[-1])
+
+    @property
+    def direction(self) -> int:
+        return -1 if self.stop < self.start else 1
+
+    @property
+    def duration(self) -> float:
+        return abs(self.stop - self.start)
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether an error can outgrow the state: with gain, or with loss that is run backwards."""
+        return self.equation.may_grow or (self.direction < 0 and not self.adjoint and self.equation.loses())
+
+    def densities(self) -> np.ndarray:
+        """ρ on the sites at the start: (members or 1, site, site)."""
+        size, levels = self.equation.size, self.equation.levels
+        if self.density:
+            return self.initial[:, : levels**2].reshape(-1, levels, levels)[:, :size, :size]
+        vectors = self.initial.reshape(-1, len(self.who) // self.equation.members.size, size)
+        return vectors.transpose(0, 2, 1) @ vectors.conj()
+
+    def populations(self) -> np.ndarray:
+        """tr ρ at the start: (members or 1,)."""
+        if self.unravelling:
+            return self.unravelling.population
+        if self.density:
+            return np.einsum("mii->m", self.densities()).real
+        vectors = self.initial.reshape(-1, len(self.who) // self.equation.members.size * self.equation.size)
+        return np.einsum("mi,mi->m", vectors, vectors.conj()).real
+
+    def generator(self) -> Generator:
+        """What moves the states as the time since `start` grows, whichever way the run goes."""
+        equation = self.equation
+        if self.unravelling:  # a trajectory is normalised, so a drain that all its sites share does nothing
+            graph = drained_graph(equation)
+            return Generator(graph.shifted(1j * graph.energy.constant.imag.max(axis=1)))
+        generator = master_generator(equation) if self.density else Generator(site_graph(equation))
+        if self.adjoint:
+            generator = generator.adjoint()
+            return generator._replace(transfers=joined([generator.transfers, self._feeds()]))
+        return generator if self.direction > 0 else generator._replace(graph=generator.graph.times(-1))
+
+    def _feeds(self) -> Transfers:
+        i, j, weight = self.sources
+        return Transfers(np.stack([i, j], axis=1), np.full((i.size, 2), self.equation.size), weight.conj().times(0.5))
+
+
+def pose(equation: Equation, initial: Initial, density: bool, start: float, times: np.ndarray, tol: float) -> Problem:
+    """The problem of a batch. Each member has one state, ρ or a trajectory; or one for each component of a mixture."""
+    members = equation.members
+    who, picks = np.arange(members.size), members.initial()
+    if (picks == picks[0]).all():
+        picks = picks[:1]
+    states = [initial.states[k] for k in picks.tolist()]
+    if density:
+        flattened = np.array([equation.flattened(state.density()) for state in states])
+        return Problem(equation, who, flattened, start, times, tol, tol, density=True)
+    vectors = states[0].vectors if len(states) == 1 else np.concatenate([state.vectors for state in states])
+    if not members.sweep.unravelled:
+        return Problem(equation, who.repeat(initial.components), vectors, start, times, tol, tol)
+
+    words = members.sweep.words("", members.start, members.start + members.size, 3)  # no parameter has this name
+    vectors = vectors.reshape(len(states), initial.components, -1)
+    weights = np.einsum("ski,ski->sk", vectors, vectors.conj()).real
+    state, component = np.arange(len(states)), np.zeros(len(states), np.intp)
+    if initial.components > 1:
+        thresholds = weights.cumsum(axis=1)[:, :-1] / weights.sum(axis=1, keepdims=True)
+        component = (thresholds < open_unit(words[:, 2:])).sum(axis=1)
+    drawn = vectors[state, component] / np.sqrt(weights[state, component])[:, None]
+    unravelling = Unravelling(words[:, :2], initial.populations(picks))
+    return Problem(equation, who, drawn, start, times, tol, tol, unravelling=unravelling)
 
 
 class Ports(NamedTuple):
@@ -55,19 +144,28 @@ class Ports(NamedTuple):
     junction_residual: np.ndarray
 
 
+class Fates(NamedTuple):
+    """What ended each trajectory, and when."""
+
+    place: np.ndarray  # (state,) decay on site k; trap on site k − N; 2N for collective decay; or ON_NETWORK
+    when: np.ndarray  # (state,) infinite if nothing has
+    shares: np.ndarray  # (state, site) how each collective decay is booked; no sites if there can be none
+    population: np.ndarray  # (states or 1,)
+    size: int
+
+    def lost(self, name: str, sites: np.ndarray) -> np.ndarray:
+        """What has been "decayed" or "trapped" in the end: (state, site)."""
+        lost = 1.0 * (self.place[:, None] == (sites if name == "decayed" else sites + self.size))
+        if name == "decayed" and self.shares.size:
+            lost += self.shares[:, sites]
+        return self.population[:, None] * lost
+
+
 class Frames(NamedTuple):
     """The states at some times."""
 
-    values: np.ndarray  # (state, time, watched site)
+    values: np.ndarray  # (state, time, watched entry)
     totals: np.ndarray  # (state, time, integrand)
     moments: np.ndarray  # (state, integrand) the integrals weighted by t, at the last of the times
     ports: Ports | None = None
-    lost: np.ndarray = NOWHERE  # (state,) what ended each trajectory: decay on site k, trap on site k − N, or -1
-    lost_at: np.ndarray = NOWHERE  # and when, or infinity
-
-
-class Propagation(Protocol):
-    """A way to solve a Problem."""
-
-    def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
-        """The states at the next few times. Their values are written `into` an array if one is given."""
+    fates: Fates | None = None

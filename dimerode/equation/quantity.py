@@ -26,7 +26,7 @@ def add_at(total: np.ndarray, index: np.ndarray, parts: np.ndarray) -> None:
 
 
 class Quantity(NamedTuple):
-    """A quantity on sites, dimers or jumps: constant[i] + Σ weight[e] × channel[e](t) over e with where[e] = i.
+    """A quantity on sites, dimers or other places: constant[i] + Σ weight[e] × channel[e](t) over e with where[e] = i.
 
     `constant` and `weight` have a row for each member, or one row for all.
     """
@@ -67,6 +67,10 @@ class Quantity(NamedTuple):
         """The constants, then the weights: (members or 1, places + entries)."""
         return join([self.constant, self.weight])
 
+    def moduli(self) -> "Quantity":
+        """The quantity with every part replaced by its modulus, which bounds it."""
+        return Quantity(np.abs(self.constant), self.where, self.channel, np.abs(self.weight))
+
     def conj(self) -> "Quantity":
         """Its complex conjugate."""
         return Quantity(self.constant.conj(), self.where, self.channel, self.weight.conj())
@@ -96,6 +100,14 @@ class Quantity(NamedTuple):
         """The quantity for some of the members."""
         constant, weight = (a[members] if len(a) > 1 else a for a in (self.constant, self.weight))
         return Quantity(constant, self.where, self.channel, weight)
+
+
+NOTHING = Quantity(NO_WEIGHT)  # on no places
+
+
+def zeros(places: int) -> Quantity:
+    """The quantity that is zero everywhere."""
+    return Quantity(np.zeros((1, places)))
 
 
 def stack(quantities: Sequence[Quantity]) -> Quantity:

@@ -40,6 +40,8 @@ class Chebyshev(NamedTuple):
 
     longest: np.ndarray  # (groups,)
     ellipse: np.ndarray  # (groups,) how fast the terms may grow, if H is not Hermitian
+    damping: np.ndarray  # (groups,) the mean rate, which is taken out of the series and applied as a factor
+    slowest: np.ndarray  # (groups,) every state decays at least this fast, and so must a step's error
 
 
 class Pieces(NamedTuple):
@@ -81,7 +83,7 @@ class Readout(NamedTuple):
     factor: np.ndarray
     phase: np.ndarray  # (states or 1, times)
     mass: np.ndarray  # a trajectory is scaled until Σ mass |y|² is `population`; empty for other states
-    population: float
+    population: np.ndarray  # (states or 1,)
     amplitudes: np.ndarray  # (states, times, entries)
     populations: np.ndarray  # their squared moduli; one of the two is empty
 
@@ -114,15 +116,31 @@ class Tallies(NamedTuple):
     nodes: np.ndarray  # (NODES, elements) the selected state within a step
 
 
+class Collapses(NamedTuple):
+    """Random events on several sites, each at the rate Σ Re(weight × channel × y[left] × conj(y[right]))."""
+
+    first_term: np.ndarray  # (events + 1,)
+    left: np.ndarray
+    right: np.ndarray
+    channel: np.ndarray
+    weight: np.ndarray  # (groups, terms)
+    site: np.ndarray  # where a term is booked, if its event is a loss
+    first_effect: np.ndarray  # (events + 1,) an event applies these entries of an operator; one with none is a loss
+    target: np.ndarray  # a site
+    source: np.ndarray  # an element
+    value: np.ndarray
+    shares: np.ndarray  # (groups, sites) how a loss was booked
+
+
 class Hops(NamedTuple):
     """The random events of trajectories: each entry is one way for a site to hop, or to lose the excitation."""
 
-    clock: np.ndarray  # (groups,) a bound on any site's total rate
-    wait: np.ndarray  # (groups,) clock × the time to the next trial
+    clock: np.ndarray  # (groups or 1, pieces or 1) a bound on the total rate of any state
+    wait: np.ndarray  # (groups,) ∫ clock dt until the next trial
     stream: np.ndarray  # (groups,) the state of each random generator
-    fate: np.ndarray  # (groups,) the entry that took the excitation, or -1
+    fate: np.ndarray  # (groups,) the entry that took the excitation; one past the last for a collapse; or -1
     when: np.ndarray  # (groups,)
-    mass: np.ndarray  # (elements,) Σ mass |y|² is the population
+    mass: np.ndarray  # (elements,) in both parts: Σ mass |y|² is the population
     first_entry: np.ndarray  # (pairs + 1,) entries ascend by the element that they read
     element: np.ndarray
     channel: np.ndarray
@@ -130,6 +148,7 @@ class Hops(NamedTuple):
     target: np.ndarray  # the site hopped to, or -1 for a loss
     first_port: np.ndarray  # (sites + 1,)
     ports: np.ndarray  # the elements that hold each site
+    collapses: Collapses
 
 
 class Shared(NamedTuple):

@@ -6,8 +6,9 @@ Arrays are C-ordered and complex, and block b is their elements 8b to 8b + 7. LL
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -26,6 +27,19 @@ _DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, 2 * LANES)  # re, im, re, im, …
 
 
+Emitted: TypeAlias = Any  # a value in LLVM's code; llvmlite has no annotations
+
+
+class Block(Protocol):
+    """What a kernel can do with a block, beside the functions below. Arithmetic is part by part."""
+
+    def __add__(self, other: "Block") -> "Block": ...
+    def __radd__(self, other: float) -> "Block": ...
+    def __sub__(self, other: "Block") -> "Block": ...
+    def __mul__(self, other: "Block") -> "Block": ...
+    def __rmul__(self, other: float) -> "Block": ...
+
+
 class _BlockType(types.Type):
     def __init__(self) -> None:
         super().__init__("Block")
@@ -38,49 +52,49 @@ register_model(_BlockType)(lambda manager, kind: models.PrimitiveModel(manager, 
 class _Emitter:
     """Shorthand over LLVM's builder."""
 
-    def __init__(self, context: Any, builder: Any, kinds: Sequence[Any]) -> None:
+    def __init__(self, context: Any, builder: ir.IRBuilder, kinds: Sequence[Any]) -> None:
         self.context, self.builder, self.kinds = context, builder, kinds
 
-    def pointer(self, array: Any, index: Any, doubles: int) -> Any:
+    def pointer(self, array: Emitted, index: Emitted, doubles: int) -> Emitted:
         """The address of item `index`, where an item is `doubles` long."""
         return self.builder.gep(self.builder.bitcast(array, ir.VectorType(_DOUBLE, doubles).as_pointer()), [index])
 
-    def read(self, array: Any, index: Any, doubles: int = 2 * LANES) -> Any:
+    def read(self, array: Emitted, index: Emitted, doubles: int = 2 * LANES) -> Emitted:
         return self.builder.load(self.pointer(array, index, doubles), align=8)
 
-    def shuffle(self, x: Any, picks: Sequence[int], y: Any = None) -> Any:
+    def shuffle(self, x: Emitted, picks: Sequence[int], y: Emitted = None) -> Emitted:
         return self.builder.shuffle_vector(x, y or x, ir.Constant(ir.VectorType(_INT, len(picks)), list(picks)))
 
-    def splat(self, x: Any) -> Any:
+    def splat(self, x: Emitted) -> Emitted:
         return self.shuffle(self.builder.insert_element(ir.Constant(_VECTOR, None), x, _INT(0)), [0] * 2 * LANES)
 
-    def signs(self, x: Any, real: float, imag: float) -> Any:
+    def signs(self, x: Emitted, real: float, imag: float) -> Emitted:
         return self.arithmetic("fmul", x, ir.Constant(_VECTOR, [real, imag] * LANES))
 
-    def swap(self, x: Any) -> Any:
+    def swap(self, x: Emitted) -> Emitted:
         return self.shuffle(x, [k ^ 1 for k in range(2 * LANES)])
 
-    def arithmetic(self, name: str, x: Any, y: Any) -> Any:
+    def arithmetic(self, name: str, x: Emitted, y: Emitted) -> Emitted:
         return getattr(self.builder, name)(x, y)  # numba adds the flags of the function that it stands in
 
-    def builtin(self, name: str, *args: Any) -> Any:
+    def builtin(self, name: str, *args: Emitted) -> Emitted:
         """One of LLVM's own functions, on real numbers or on blocks."""
         kind = args[0].type
         name = f"llvm.{name}.{f'v{REALS}' * (kind == _VECTOR)}f64"
         function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind] * len(args)), name)
         return self.builder.call(function, args)
 
-    def larger(self, x: Any, y: Any) -> Any:
+    def larger(self, x: Emitted, y: Emitted) -> Emitted:
         """The larger in each place; NaN wins."""
         wins = self.builder.or_(self.builder.fcmp_ordered(">", x, y), self.builder.fcmp_unordered("uno", x, x))
         return self.builder.select(wins, x, y)
 
-    def fold(self, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    def fold(self, x: Emitted, combine: Callable[[Emitted, Emitted], Emitted]) -> Emitted:
         while (half := x.type.count // 2) > 0:
             x = combine(self.shuffle(x, range(half)), self.shuffle(x, range(half, 2 * half)))
         return self.builder.extract_element(x, _INT(0))
 
-    def assemble(self, array: Any, elements: Sequence[Any]) -> Any:
+    def assemble(self, array: Emitted, elements: Sequence[Emitted]) -> Emitted:
         """A block of single complex elements."""
         parts = [self.read(array, element, 2) for element in elements]
         while len(parts) > 1:
@@ -116,29 +130,29 @@ def _primitive(result: Any) -> Callable[[Any], Any]:
 
 
 @_primitive(BLOCK)
-def fill(emit: _Emitter, x: Any) -> Any:
+def fill(emit: _Emitter, x: Emitted) -> Emitted:
     """The real number x in both parts of every lane."""
     return emit.splat(x)
 
 
 @_primitive(BLOCK)
-def load(emit: _Emitter, array: Any, b: Any) -> Any:
+def load(emit: _Emitter, array: Emitted, b: Emitted) -> Emitted:
     """Block b of an array."""
     return emit.read(array, b)
 
 
 @_primitive(types.none)
-def store(emit: _Emitter, array: Any, b: Any, x: Any) -> None:
+def store(emit: _Emitter, array: Emitted, b: Emitted, x: Emitted) -> None:
     """Write block b of an array."""
     emit.builder.store(x, emit.pointer(array, b, 2 * LANES), align=8)
 
 
 @_primitive(BLOCK)
-def gather(emit: _Emitter, array: Any, index: Any, k: Any) -> Any:
+def gather(emit: _Emitter, array: Emitted, index: Emitted, k: Emitted) -> Emitted:
     """Block index[k] of an array if lanes are members; its elements index[k, 0…7] if lanes are sites."""
     builder = emit.builder
 
-    def entry(at: Any) -> Any:
+    def entry(at: Emitted) -> Emitted:
         return builder.zext(builder.load(builder.gep(index, [at])), k.type)
 
     if emit.kinds[1].ndim == 1:
@@ -157,61 +171,61 @@ def gather(emit: _Emitter, array: Any, index: Any, k: Any) -> Any:
 
 
 @_primitive(BLOCK)
-def column(emit: _Emitter, array: Any, element: Any) -> Any:
+def column(emit: _Emitter, array: Emitted, element: Emitted) -> Emitted:
     """One lane of 8 consecutive blocks, from `element` on."""
     return emit.assemble(array, [emit.builder.add(element, element.type(LANES * n)) for n in range(LANES)])
 
 
 @_primitive(BLOCK)
-def spread(emit: _Emitter, array: Any, b: Any) -> Any:
+def spread(emit: _Emitter, array: Emitted, b: Emitted) -> Emitted:
     """Elements 8b to 8b + 7 of a real array in SPREAD_ORDER, each in both parts of its lane, to scale a block by."""
     return emit.shuffle(emit.read(array, b, LANES), [SPREAD_ORDER[k // 2] for k in range(2 * LANES)])
 
 
 @_primitive(BLOCK)
-def swap(emit: _Emitter, x: Any) -> Any:
+def swap(emit: _Emitter, x: Emitted) -> Emitted:
     """Each lane's two parts exchanged."""
     return emit.swap(x)
 
 
 @_primitive(BLOCK)
-def minus_i(emit: _Emitter, x: Any) -> Any:
+def minus_i(emit: _Emitter, x: Emitted) -> Emitted:
     """−i x."""
     return emit.signs(emit.swap(x), 1, -1)
 
 
 @_primitive(BLOCK)
-def conj(emit: _Emitter, x: Any) -> Any:
+def conj(emit: _Emitter, x: Emitted) -> Emitted:
     """The complex conjugate."""
     return emit.signs(x, 1, -1)
 
 
 @_primitive(BLOCK)
-def lane_sums(emit: _Emitter, x: Any) -> Any:
+def lane_sums(emit: _Emitter, x: Emitted) -> Emitted:
     """re + im, in both parts of each lane."""
     return emit.builder.fadd(x, emit.swap(x))
 
 
 @_primitive(types.float64)
-def total(emit: _Emitter, x: Any) -> Any:
+def total(emit: _Emitter, x: Emitted) -> Emitted:
     """The sum of all the parts."""
     return emit.fold(x, emit.builder.fadd)
 
 
 @_primitive(types.float64)
-def largest(emit: _Emitter, x: Any) -> Any:
+def largest(emit: _Emitter, x: Emitted) -> Emitted:
     """The largest of all the parts, or NaN if there is one."""
     return emit.fold(x, emit.larger)
 
 
 @_primitive(BLOCK)
-def magnitude(emit: _Emitter, x: Any) -> Any:
+def magnitude(emit: _Emitter, x: Emitted) -> Emitted:
     """The modulus of each part."""
     return emit.builtin("fabs", x)
 
 
 @_primitive(None)
-def fma(emit: _Emitter, a: Any, b: Any, c: Any) -> Any:
+def fma(emit: _Emitter, a: Emitted, b: Emitted, c: Emitted) -> Emitted:
     """a × b + c, rounded once, for real numbers or part by part."""
     return emit.builtin("fma", a, b, c)
 
@@ -224,9 +238,16 @@ def short_loop(emit: _Emitter) -> None:
 
 
 @inline
-def row_of(array: Any, group: int) -> int:
+def row_of(array: np.ndarray, group: int) -> int:
     """A group's row in an array that has one for each group, or one for all."""
     return min(group, len(array) - 1)
+
+
+@inline
+def clear(array: np.ndarray, first: int, last: int) -> None:
+    """Set the blocks first…last to zero."""
+    for b in range(first, last):
+        store(array, b, fill(0.0))
 
 
 def _define(name: str, *operators: Any) -> None:

@@ -8,11 +8,11 @@ and its flows sum to zero (the junction rule). With g = −i H_S y, both hold ex
 Every operation acts on a block of 8 lanes: one dimer in 8 members, or 8 dimers of one member.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.kernel.block import fill, gather, load, minus_i, row_of, short_loop, spread, store
+from dimerode.kernel.block import Block, fill, gather, load, minus_i, row_of, short_loop, spread, store
 from dimerode.kernel.options import inline
 
 
@@ -36,7 +36,7 @@ class Dimers(NamedTuple):
 
 
 @inline
-def _apply(dimers: Dimers, h: np.ndarray, y: np.ndarray, which: int, sum0: Any, sum1: Any) -> tuple[Any, Any]:
+def _apply(dimers: Dimers, h: np.ndarray, y: np.ndarray, which: int, sum0: Block, sum1: Block) -> tuple[Block, Block]:
     """Add some of one dimer's 2×2 parts, times its two ports, to the sums."""
     for part in range(dimers.first_part[np.uint64(which)], dimers.first_part[np.uint64(which + 1)]):
         short_loop()
@@ -47,7 +47,7 @@ def _apply(dimers: Dimers, h: np.ndarray, y: np.ndarray, which: int, sum0: Any, 
 
 
 @inline
-def dimer_stage(dimers: Dimers, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
+def dimer_stage(dimers: Dimers, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Block:
     """The flows, and dy = dt × dy/dt, at all the ports. Returns the summed squares of dy, for the step control."""
     h, g, mean = dimers.h[row_of(dimers.h, group)], dimers.g, dimers.mean
 

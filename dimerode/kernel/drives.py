@@ -1,12 +1,11 @@
 """Drives inside a step: their polynomials, and their product with the state's series."""
 
 from math import comb
-from typing import Any
 
 import numpy as np
 
 from dimerode.kernel.arrays import MAX_ORDER, Pieces, Scratch
-from dimerode.kernel.block import LANES, fill, largest, load, row_of, short_loop, store, total
+from dimerode.kernel.block import LANES, Block, fill, largest, load, row_of, short_loop, store, total
 from dimerode.kernel.options import inline, jit
 
 # Row m is T_m(2τ − 1)/2^(2m−1) in powers of τ: of all polynomials that lead with τ^m, the smallest on [0, 1].
@@ -42,7 +41,7 @@ def channels_at(edges: np.ndarray, piece: int, t: float, held: np.ndarray, value
 
 
 @inline
-def _modulus(x: Any) -> float:
+def _modulus(x: Block) -> float:
     return np.sqrt(largest(x * x))
 
 
@@ -123,7 +122,7 @@ def useful_degree(bounds: np.ndarray, sizes: np.ndarray, n: int, allowed: float)
 
 
 @inline
-def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int) -> tuple[Any, Any]:
+def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int) -> tuple[Block, Block]:
     """Σ_m drive_m × y_(n−m), and the same for n + 1 as far as it is known. Together they need fewer loads."""
     y = load(terms[n], b)
     now, ahead = load(drive, 0) * y, fill(0.0)

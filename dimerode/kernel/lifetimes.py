@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.kernel.block import REALS, fill, largest, load, magnitude, short_loop, store
+from dimerode.kernel.block import REALS, Block, clear, fill, largest, load, magnitude, short_loop, store
 from dimerode.kernel.options import Kernel, inline, jit
 from dimerode.kernel.residual import Liouvillian, find_residual
 
@@ -37,31 +37,31 @@ class Limits(NamedTuple):
 
 
 @inline
-def _clear(array: np.ndarray) -> None:
-    for k in range(array.size // REALS):
-        store(array, k, fill(0.0))
+def _enter(lu: np.ndarray, n: int, i: int, j: int, k: int, m: int, imaginary: int, a: Block) -> None:
+    """Put W[i, j] += a ρ[k, m], or i times that, into −L."""
+    here, mirror = lu[k * n + m], lu[m * n + k]
+    if imaginary:
+        store(mirror, i * n + j, load(mirror, i * n + j) - a)
+        store(here, j * n + i, load(here, j * n + i) + a)
+    else:
+        store(here, i * n + j, load(here, i * n + j) - a)
+        store(mirror, j * n + i, load(mirror, j * n + i) - a)
 
 
 @jit
 def _build(g: Liouvillian, group: int, n: int, work: Workspace) -> None:
     """Write −L, and in work.sizes[0] the sum of the moduli of A's entries."""
     lu, size = work.lu, fill(0.0)
-    _clear(lu)
+    clear(lu, 0, lu.size // REALS)
     for entry in range(len(g.row)):
         i, k, a = g.row[entry], g.col[entry], load(g.a[entry], group)
         size += magnitude(a)
         for j in range(n):
             short_loop()
-            left, right = lu[k * n + j], lu[j * n + k]
-            if g.imaginary[entry]:
-                store(right, i * n + j, load(right, i * n + j) - a)
-                store(left, j * n + i, load(left, j * n + i) + a)
-            else:
-                store(left, i * n + j, load(left, i * n + j) - a)
-                store(right, j * n + i, load(right, j * n + i) - a)
-    for hop in range(len(g.source)):
-        column, row = lu[g.source[hop] * (n + 1)], g.target[hop] * (n + 1)
-        store(column, row, load(column, row) - load(g.rate[hop], group))
+            _enter(lu, n, i, j, k, j, g.imaginary[entry], a)
+    for k in range(len(g.transfers)):
+        ends = g.transfers[k]
+        _enter(lu, n, ends[0], ends[1], ends[2], ends[3], ends[4], load(g.weight[k], group))
     store(work.sizes, 0, size)
 
 
@@ -128,7 +128,7 @@ def _correct(work: Workspace, b: np.ndarray, x: np.ndarray) -> None:
 
 @jit
 def _solve(work: Workspace, b: np.ndarray, x: np.ndarray) -> None:
-    _clear(x)
+    clear(x, 0, x.size // REALS)
     store(work.unsettled, 0, fill(1.0))
     _correct(work, b, x)
 

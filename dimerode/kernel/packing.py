@@ -137,7 +137,7 @@ def numerical_range(
     work: np.ndarray,
     box: np.ndarray,
 ) -> None:
-    """For each member, a box around H's numerical range: the least and greatest real part, and the largest |Im|.
+    """For each member, a box around H's numerical range: its least and greatest energy, then rate (−Im).
 
     The first round gives Gershgorin's bounds. Each further one is a power iteration on the moduli, whose
     Collatz-Wielandt bound is far tighter on a graph with hubs.
@@ -148,16 +148,17 @@ def numerical_range(
         least, greatest, modulus = np.inf, -np.inf, work[4]
         for i in range(size):
             least, greatest = min(least, e[i].real), max(greatest, e[i].real)
-            work[0, i], work[1, i], work[2, i] = 1.0, 1.0, abs(e[i].imag)
+            work[0, i], work[1, i], work[2, i] = 1.0, 1.0, 0.0
         for s in range(len(pairs)):
             even, odd = 0.5 * (f[s] + b[s].conjugate()), 0.5 * (f[s] - b[s].conjugate())
             modulus[s] = abs(even) if even.imag else abs(even.real)
             if odd != 0:
                 work[2, pairs[s, 0]] += abs(odd)
                 work[2, pairs[s, 1]] += abs(odd)
-        box[member, 0], box[member, 1], box[member, 2] = -np.inf, np.inf, 0.0
+        box[member, 0], box[member, 1], box[member, 2], box[member, 3] = -np.inf, np.inf, np.inf, -np.inf
         for i in range(size):
-            box[member, 2] = max(box[member, 2], work[2, i])
+            box[member, 2] = min(box[member, 2], -e[i].imag - work[2, i])
+            box[member, 3] = max(box[member, 3], -e[i].imag + work[2, i])
         for _ in range(rounds):
             for i in range(size):
                 work[2, i], work[3, i] = (greatest - e[i].real) * work[0, i], (e[i].real - least) * work[1, i]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dimerode.kernel.arrays import Run
-from dimerode.kernel.block import LANES, fill, load, row_of, store, total
+from dimerode.kernel.block import LANES, clear, fill, load, row_of, total
 from dimerode.kernel.options import Kernel, inline, jit
 
 
@@ -15,18 +15,25 @@ def _copy(source: np.ndarray, element: np.ndarray, factor: np.ndarray, turn: com
         target[k] = y * (factor[k] * turn) if turn.imag else complex(scale * y.real, scale * y.imag)
 
 
+@inline
+def population_of(mass: np.ndarray, y: np.ndarray, first: int, last: int) -> float:
+    """Σ mass |y|² over the blocks first…last."""
+    squares = fill(0.0)
+    for b in range(first, last):
+        squares += load(mass, b) * load(y, b) * load(y, b)
+    return total(squares)
+
+
 @jit
-def read_out(run: Run, group: int) -> None:
+def read_out(run: Run, group: int, groups: int) -> None:
     """Write a group's outputs of this window into the result, while they are still in the cache."""
     outputs, readout, lanes = run.outputs, run.outputs.readout, LANES if run.control.by_lane else 1
     element, factor, states = readout.element, readout.factor, len(readout.amplitudes) + len(readout.populations)
     for time in range(outputs.first + run.own.rank, len(outputs.times), run.shared.team):
         source, scale = outputs.values[row_of(outputs.values, group), time], 1.0
         if len(readout.mass):
-            squares = fill(0.0)
-            for b in range(len(source) // LANES):
-                squares += load(readout.mass, b) * load(source, b) * load(source, b)
-            scale = readout.population / total(squares) if total(squares) else 0.0
+            held = population_of(readout.mass, source, 0, len(source) // LANES)
+            scale = readout.population[row_of(readout.population, group)] / held if held else 0.0
         if len(readout.populations):
             target = readout.populations[group, time]
             for k in range(len(element)):
@@ -36,20 +43,8 @@ def read_out(run: Run, group: int) -> None:
             for state in range(group * lanes, min(states, (group + 1) * lanes)):
                 turn = np.sqrt(scale) * readout.phase[row_of(readout.phase, state), time]
                 _copy(source[state - group * lanes :], element, factor, turn, readout.amplitudes[state, time])
-        if run.control.trim and group + 1 < len(run.control.radius):  # the next group's wave may reach less far
-            for b in range(len(source) // LANES):
-                store(source, b, fill(0.0))
-
-
-@Kernel
-def unpack(
-    values: np.ndarray, lanes: int, element: np.ndarray, factor: np.ndarray, phase: np.ndarray, out: np.ndarray
-) -> None:
-    """out[state, time, k] = phase[state, time] × factor[k] × that state's values[group, time, element[k]]."""
-    for state in range(out.shape[0]):
-        for time in range(out.shape[1]):
-            source = values[state // lanes, time, state % lanes :]
-            _copy(source, element, factor, phase[row_of(phase, state), time], out[state, time])
+        if run.control.trim and group + 1 < groups:  # the next group's wave may reach less far
+            clear(source, 0, len(source) // LANES)
 
 
 @Kernel

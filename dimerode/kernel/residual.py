@@ -7,28 +7,27 @@ Here a block is 16 real numbers, and a matrix is an array (real or imaginary par
 members; or it has one lane, and its rows are padded to whole blocks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.kernel.block import REALS, fill, fma, load, short_loop, store
+from dimerode.kernel.block import REALS, Block, fill, fma, load, short_loop, store
 from dimerode.kernel.options import Kernel, exact, jit
 
 
 class Liouvillian(NamedTuple):
-    """Lρ = Aρ + ρA† + Σ rate × ρ[source, source] |target⟩⟨target|, with A = −iH as entries that may repeat."""
+    """Lρ = W + W†, with W = Aρ + transfers, and A = −iH. Their entries are real or imaginary, and may repeat."""
 
     row: np.ndarray
     col: np.ndarray
     imaginary: np.ndarray  # 1 where the entry is i × a, and 0 where it is a
     a: np.ndarray  # (entries, members)
-    source: np.ndarray
-    target: np.ndarray
-    rate: np.ndarray  # (hops, members)
+    transfers: np.ndarray  # (transfer, 5) the row and column in W, those in ρ, and whether its weight is imaginary
+    weight: np.ndarray  # (transfers, members)
 
 
 @exact
-def _add_product(high: Any, low: Any, a: Any, b: Any) -> tuple[Any, Any]:
+def _add_product(high: Block, low: Block, a: Block, b: Block) -> tuple[Block, Block]:
     """high + a × b, with what rounding drops gathered in `low` (Ogita, Rump and Oishi's Dot2)."""
     product = a * b
     after = high + product
@@ -59,11 +58,17 @@ def find_residual(
                 upper, lower = _add_product(load(high, at + k), load(low, at + k), factor, load(source, k))
                 store(high, at + k, upper)
                 store(low, at + k, lower)
-    for hop in range(len(g.source)):
-        i, j, rate = g.target[hop], g.source[hop], g.rate[hop, first:]
-        fed, rest, population = high[0, i, i], low[0, i, i], x[0, j, j]
-        for lane in range(lanes):
-            fed[lane], rest[lane] = _add_product(fed[lane], rest[lane], rate[lane] / 2, population[lane])
+    for k in range(len(g.transfers)):
+        i, j, imaginary, weight = g.transfers[k, 0], g.transfers[k, 1], g.transfers[k, 4], g.weight[k, first:]
+        for part in range(2):
+            turn = -1.0 if imaginary > part else 1.0
+            fed, rest, read = (
+                high[part, i, j],
+                low[part, i, j],
+                x[part ^ imaginary, g.transfers[k, 2], g.transfers[k, 3]],
+            )
+            for lane in range(lanes):
+                fed[lane], rest[lane] = _add_product(fed[lane], rest[lane], turn * weight[lane], read[lane])
 
     for part, sign in enumerate((1.0, -1.0)):
         for i in range(n):

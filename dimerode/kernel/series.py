@@ -24,16 +24,18 @@ def taylor_error(sizes: np.ndarray, bounds: np.ndarray, order: int) -> float:
 
 
 @jit
-def chebyshev_basis(z: float, ellipse: float, allowed: float, basis: np.ndarray) -> int:
-    """The coefficients of e^(zX) = J_0(z) + 2 Σ J_k(z) P_k(X), where P_(k+1) = 2X P_k + P_(k−1); and how many matter.
+def chebyshev_basis(z: float, factor: float, ellipse: float, allowed: float, basis: np.ndarray) -> int:
+    """factor × the coefficients of e^(zX) = J_0(z) + 2 Σ J_k(z) P_k(X); and how many matter.
 
+    P_(k+1) = 2X P_k + P_(k−1).
     If X's numerical range lies in the Bernstein ellipse ρ, then ‖P_k(X)‖ ≤ (1 + √2) ρ^k (Crouzeix and Palencia).
     The J_k come from Miller's backward recurrence, scaled so that J_0 + 2 Σ J_2k = 1.
     """
     if z < 1e-20:
-        basis[0] = 1.0
+        basis[0] = factor
         return 1
-    top = min(MAX_TERMS - 1, int(z + 14 * z ** (1 / 3) + 10))
+    peak, spread = z * (ellipse + 1 / ellipse) / 2, z * (ellipse - 1 / ellipse) / 2  # of the terms' sizes, along k
+    top = min(MAX_TERMS - 1, int(peak + 7 * np.sqrt(spread) + 14 * z ** (1 / 3) + 10))
     above, here, even, inverse = 0.0, 1e-280, 0.0, 2 / z
     for k in range(top, 0, -1):
         basis[k] = 2 * here
@@ -41,7 +43,7 @@ def chebyshev_basis(z: float, ellipse: float, allowed: float, basis: np.ndarray)
             even += 2 * here
         above, here = here, k * inverse * here - above
     basis[0] = here
-    scale = 1 / (here + even)
+    scale = factor / (here + even)
     for k in range(top + 1):
         basis[k] *= scale
     tail, growth, shrink = 0.0, 2.5 * ellipse**top, 1 / ellipse

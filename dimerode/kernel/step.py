@@ -4,14 +4,15 @@ Each term of either series is one stage, in whichever form. No step is ever reje
 within a step is another sum of the same terms.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba.extending import overload
 
 from dimerode.kernel.arrays import NODES, Chebyshev, Run, Taylor
-from dimerode.kernel.block import PAIR, fill, lane_sums, largest, load, row_of, store, total
-from dimerode.kernel.condensed import Condensed, Density, condensed_stage, density_stage
+from dimerode.kernel.block import PAIR, Block, fill, lane_sums, largest, load, row_of, store, total
+from dimerode.kernel.condensed import Condensed, condensed_stage
+from dimerode.kernel.density import Density, density_stage
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import convolve, expand, useful_degree
 from dimerode.kernel.options import INLINE_OPTIONS, inline, jit
@@ -20,6 +21,8 @@ from dimerode.kernel.team import meet, my_chunks, peek
 
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
 STAGES = {Dimers: dimer_stage, Condensed: condensed_stage, Density: density_stage}
+
+Stage: TypeAlias = Dimers | Condensed | Density
 
 
 class Place(NamedTuple):
@@ -41,7 +44,7 @@ class Taken(NamedTuple):
     stages: int
 
 
-def apply_stage(stage: Any, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
+def apply_stage(stage: Stage, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
     """dy = dt × dy/dt on the pairs first…last. Returns a block of its summed squares.
 
     When a kernel is compiled, this becomes the stage of its form.
@@ -55,7 +58,7 @@ def _choose_stage(stage: Any, group: Any, y: Any, dy: Any, dt: Any, first: Any, 
 
 
 @inline
-def squared_size(squares: Any, scale: np.ndarray, by_lane: bool) -> float:
+def squared_size(squares: Block, scale: np.ndarray, by_lane: bool) -> float:
     """From a block of summed squares: the state's squared size, or that of the relatively largest lane."""
     return largest(lane_sums(squares) * load(scale, 0)) if by_lane else total(squares)
 
@@ -125,18 +128,33 @@ def _even_step(t: float, limit: float, longest: float) -> float:
     return limit if longest >= limit - t else t + (limit - t) / np.ceil((limit - t) / longest)
 
 
+@inline
+def _recur(
+    new: np.ndarray, previous: np.ndarray, before: np.ndarray, k: int, shift: float, low: int, high: int
+) -> None:
+    """Complete term k: add shift × the previous term and, from the second on, the one before that."""
+    if shift:
+        for b in range(2 * low, 2 * high):
+            term = load(new, b) + shift * load(previous, b)
+            store(new, b, term + load(before, b) if k > 1 else term)
+    elif k > 1:
+        for b in range(2 * low, 2 * high):
+            store(new, b, load(new, b) + load(before, b))
+
+
 @jit
-def chebyshev_step(stage: Any, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
-    """y(t + h) = e^(zX) y(t), with X = −iH/radius."""
+def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
+    """y(t + h) = e^(−damping h) e^(zX) y(t), with X = (damping − iH)/radius and z = radius × h."""
     control, shared, own, chunk = run.control, run.shared, run.own, run.tiling.chunk
     group, t, output, first, last = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     radius, terms, slots = control.radius[group], shared.terms, len(shared.terms)
-    end = _even_step(t, limit, series.longest[group])
-    allowed = control.rate * (end - t) + control.floor
+    end, damping = _even_step(t, limit, series.longest[group]), series.damping[group]
+    allowed = (control.rate * (end - t) + control.floor) * np.exp(-series.slowest[group] * (end - t))
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     for k in range(points + 1):
-        own.counts[k] = chebyshev_basis(radius * own.elapsed[k], series.ellipse[group], allowed, own.basis[k])
+        z, factor = radius * own.elapsed[k], np.exp(-damping * own.elapsed[k])
+        own.counts[k] = chebyshev_basis(z, factor, series.ellipse[group], allowed, own.basis[k])
     count, slot, inverse = own.counts[0], -1, 1 / radius
 
     for k in range(count):
@@ -148,9 +166,7 @@ def chebyshev_step(stage: Any, run: Run, series: Chebyshev, y: np.ndarray, at: P
             low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
             if k:
                 apply_stage(stage, group, previous, new, min(k, 2) * inverse, low, high)
-            if k > 1:
-                for block in range(2 * low, 2 * high):
-                    store(new, block, load(new, block) + load(before, block))
+                _recur(new, previous, before, k, min(k, 2) * inverse * damping, low, high)
             if slot == slots - 1 or k == count - 1:
                 _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
         meet(shared.arrivals, shared.stop, shared.team)
@@ -160,7 +176,7 @@ def chebyshev_step(stage: Any, run: Run, series: Chebyshev, y: np.ndarray, at: P
 
 
 @inline
-def taylor_step(stage: Any, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
+def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
     """(n + 1) y_(n+1) = −ih Σ_m H_m y_(n−m).
 
     The series stops as soon as it has converged. If it has not by its highest order, the step is cut to where it has.

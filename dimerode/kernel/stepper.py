@@ -1,7 +1,5 @@
 """The stepper: it takes each group of members through a window of time, and records them on the way."""
 
-from typing import Any
-
 import numpy as np
 
 from dimerode.kernel.arrays import (
@@ -16,20 +14,20 @@ from dimerode.kernel.arrays import (
     Taylor,
     Tiling,
 )
-from dimerode.kernel.block import fill, largest, load, row_of, store
+from dimerode.kernel.block import Block, clear, fill, largest, load, row_of, store
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import hold_piece
-from dimerode.kernel.hops import trial
+from dimerode.kernel.hops import clock_of, trial
 from dimerode.kernel.options import Kernel, inline, jit
 from dimerode.kernel.readout import read_out
-from dimerode.kernel.step import Place, begin_step, chebyshev_step, squared_size, taylor_step
+from dimerode.kernel.step import Place, Stage, begin_step, chebyshev_step, squared_size, taylor_step
 from dimerode.kernel.tallies import integrate_step
 from dimerode.kernel.team import meet, my_chunks, peek
 
 
 @Kernel
 def evolve(
-    stage: Any, run: Run, taylor: Taylor | None, chebyshev: Chebyshev | None, hops: Hops | None, states: np.ndarray
+    stage: Stage, run: Run, taylor: Taylor | None, chebyshev: Chebyshev | None, hops: Hops | None, states: np.ndarray
 ) -> tuple[int, int, float]:
     """Take each row of `states` across the window of `run.pieces`. Returns how that ended, in which group, and when.
 
@@ -60,7 +58,7 @@ def evolve(
             if farthest < len(times):
                 limit = min(limit, times[farthest])
             if hops is not None:
-                next_trial = max(t + hops.wait[group] / hops.clock[group], np.nextafter(t, np.inf))
+                next_trial = max(t + hops.wait[group] / clock_of(hops, group, piece), np.nextafter(t, np.inf))
                 limit = min(limit, next_trial)
 
             if control.trim:
@@ -88,13 +86,13 @@ def evolve(
                 output += 1
             negligible = control.trim * control.rate * (end - t) * size
             if hops is not None:
-                hops.wait[group] -= hops.clock[group] * (end - t)
+                hops.wait[group] -= clock_of(hops, group, piece) * (end - t)
                 if end >= next_trial:
                     first, last = trial(run, hops, group, y, piece, end, first, last)
                     negligible = 0.0
             t = end
         meet(shared.arrivals, shared.stop, shared.team)
-        read_out(run, group)
+        read_out(run, group, len(states))
         meet(shared.arrivals, shared.stop, shared.team)
     return DONE, 0, edges[-1]
 
@@ -114,7 +112,7 @@ def _record(run: Run, group: int, y: np.ndarray, output: int, first: int, last: 
 
 
 @inline
-def _squares(y: np.ndarray, pair: int) -> Any:
+def _squares(y: np.ndarray, pair: int) -> Block:
     return load(y, 2 * pair) * load(y, 2 * pair) + load(y, 2 * pair + 1) * load(y, 2 * pair + 1)
 
 
@@ -139,9 +137,7 @@ def _trim(run: Run, y: np.ndarray, first: int, last: int, negligible: float) -> 
 @jit
 def _clear(y: np.ndarray, terms: np.ndarray, first: int, last: int) -> None:
     for slot in range(len(terms) + 1 if first < last else 0):
-        array = terms[slot] if slot < len(terms) else y
-        for b in range(2 * first, 2 * last):
-            store(array, b, fill(0.0))
+        clear(terms[slot] if slot < len(terms) else y, 2 * first, 2 * last)
 
 
 @Kernel

@@ -3,9 +3,15 @@
 import numpy as np
 
 from dimerode.kernel.arrays import NODES, WEIGHTS, Scratch, Tallies
-from dimerode.kernel.block import LANES, fill, row_of, store
+from dimerode.kernel.block import LANES, clear, row_of
 from dimerode.kernel.drives import channels_at
-from dimerode.kernel.options import jit
+from dimerode.kernel.options import inline, jit
+
+
+@inline
+def real_product(w: complex, a: complex, b: complex) -> float:
+    """Re(w a conj(b))."""
+    return (w.real * a.real - w.imag * a.imag) * b.real + (w.real * a.imag + w.imag * a.real) * b.imag
 
 
 @jit
@@ -19,9 +25,8 @@ def tally(tallies: Tallies, group: int, y: np.ndarray, channels: np.ndarray, t: 
         tallies.moments[group],
     )
     for k in range(len(weight)):
-        w, a, b = weight[k], y[tallies.left[k]], y[tallies.right[k]] if tallies.right[k] >= 0 else 1 + 0j
-        value = (w.real * a.real - w.imag * a.imag) * b.real + (w.real * a.imag + w.imag * a.real) * b.imag
-        amount = dt * channels[tallies.channel[k]].real * value
+        right = y[tallies.right[k]] if tallies.right[k] >= 0 else 1 + 0j
+        amount = dt * channels[tallies.channel[k]].real * real_product(weight[k], y[tallies.left[k]], right)
         totals[tallies.target[k]] += amount
         moments[tallies.target[k]] += t * amount
 
@@ -35,5 +40,4 @@ def integrate_step(
         y = tallies.nodes[k]
         channels_at(edges, piece, t + NODES[k] * h, own.held, own.values)
         tally(tallies, group, y, own.values, t + NODES[k] * h, WEIGHTS[k] * h)
-        for b in range(len(y) // LANES):
-            store(y, b, fill(0.0))
+        clear(y, 0, len(y) // LANES)

@@ -1,0 +1,131 @@
+"""The condensed stage of a mixed state. The product graph is never built: only H and the terms of the noise are held.
+
+    dρ/dt = W + W†,     W = −iHρ + transfers + sandwiches + links to the other matrices of a hierarchy
+
+The stage gathers iW, so that every product is a plain one. A matrix is cut into strips of 8 columns, which are the
+lanes: row i of strip J is block J × size + i. The matrices of a hierarchy follow one another.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dimerode.kernel.block import LANES, Block, clear, column, conj, fill, load, minus_i, row_of, short_loop, store
+from dimerode.kernel.options import inline, jit
+
+BEGINS, TRANSFERS, ENDS = range(3)  # the columns of Density.passes
+
+
+class Feeds(NamedTuple):
+    """Lists of terms target += weight × source. List k is those from first[k] to first[k + 1]."""
+
+    first: np.ndarray
+    target: np.ndarray
+    source: np.ndarray
+    weight: np.ndarray  # (groups, terms)
+
+
+class Density(NamedTuple):
+    """A sandwich is a few passes, each of which takes X to (MX)†, so that two give M X M†.
+
+    Entries that are driven read drive × ρ, which the stepper puts after ρ.
+    """
+
+    size: int  # the rows of a matrix, padded to whole strips
+    start: np.ndarray  # as in Condensed, for each row of H, and then of each pass's M
+    source: np.ndarray  # the block that an entry reads in the first strip
+    weight: np.ndarray  # (groups, entries)
+    passes: (
+        np.ndarray
+    )  # (pass, 3) whether it reads ρ; the list of transfers that follows it, or 0; whether it adds to W
+    transfers: Feeds  # between elements. List 0 goes from ρ to W
+    links: Feeds  # a list for each matrix, from a block of the first strip of another to a row of its W
+    mixings: Feeds  # a list for each matrix, from the first block of another to all of its dρ/dt
+    work: np.ndarray  # (3, elements of a matrix) each thread's own: iW, and the passes' room
+
+
+@inline
+def _multiply(h: Density, weight: np.ndarray, which: int, x: np.ndarray, out: np.ndarray) -> None:
+    """out = M x, for one of the matrices."""
+    size = h.size
+    for strip in range(size // LANES):
+        for i in range(size):
+            at = np.uint64(2 * (which * size + i))
+            begin, middle, end = h.start[at], h.start[at + np.uint64(1)], h.start[at + np.uint64(2)]
+            row = fill(0.0)
+            for k in range(begin, middle):
+                short_loop()
+                row += weight[k] * load(x, h.source[k] + strip * size)
+            if end > middle:
+                imag = fill(0.0)
+                for k in range(middle, end, 2):
+                    short_loop()
+                    read = load(x, h.source[k] + strip * size)
+                    row, imag = row + weight[k] * read, imag + weight[k + 1] * read
+                row = row - minus_i(imag)
+            store(out, strip * size + i, row)
+
+
+@inline
+def _transfer(transfers: Feeds, group: int, which: int, x: np.ndarray, out: np.ndarray) -> None:
+    weight = transfers.weight[row_of(transfers.weight, group)]
+    for k in range(transfers.first[which], transfers.first[which + 1]):
+        out[transfers.target[k]] += weight[k] * x[transfers.source[k]]
+
+
+@inline
+def _adjoint_block(x: np.ndarray, size: int, strip: int, row: int) -> Block:
+    """One row of one strip of x†."""
+    return conj(column(x, ((row >> 3) * size + strip * LANES) * LANES + (row & (LANES - 1))))
+
+
+@jit
+def _sandwich(h: Density, group: int, rho: np.ndarray) -> None:
+    """Add the sandwiches to iW."""
+    weight, size, product, x = h.weight[row_of(h.weight, group)], h.size, h.work[1], h.work[2]
+    blocks = size * size // LANES
+    for p in range(len(h.passes)):
+        _multiply(h, weight, p + 1, rho if h.passes[p, BEGINS] else x, product)
+        for b in range(blocks):
+            store(x, b, _adjoint_block(product, size, b // size, b % size))
+        if h.passes[p, TRANSFERS]:
+            clear(product, 0, blocks)
+            _transfer(h.transfers, group, h.passes[p, TRANSFERS], x, product)
+            for b in range(blocks):
+                store(x, b, load(product, b))
+        if h.passes[p, ENDS]:
+            for b in range(blocks):
+                store(h.work[0], b, load(h.work[0], b) - minus_i(load(x, b)))
+
+
+@inline
+def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Block:
+    """dρ = (W + W†) dt, for the matrices that fill the pairs first…last. Returns the summed squares of dρ."""
+    weight, size, half = h.weight[row_of(h.weight, group)], h.size, h.work[0]
+    links, mixings, strips = h.links, h.mixings, size // LANES
+    blocks, squares = size * strips, fill(0.0)
+    for matrix in range(2 * first // blocks, 2 * last // blocks):
+        rho = y[matrix * blocks * LANES :]
+        _multiply(h, weight, 0, rho, half)
+        _transfer(h.transfers, group, 0, rho, half)
+        if len(h.passes):
+            _sandwich(h, group, rho)
+        for k in range(links.first[matrix], links.first[matrix + 1]):
+            w = links.weight[0, k]
+            for strip in range(strips):
+                short_loop()
+                row, read = links.target[k] + strip * size, load(y, links.source[k] + strip * size)
+                store(half, row, load(half, row) + w.real * read - minus_i(w.imag * read))
+
+        begin, end = mixings.first[matrix], mixings.first[matrix + 1]
+        for strip in range(strips):
+            for i in range(np.uint64(size)):
+                b = strip * size + np.int64(i)
+                change = minus_i(load(half, b) - _adjoint_block(half, size, strip, np.int64(i)))
+                for k in range(begin, end):
+                    short_loop()
+                    change += mixings.weight[0, k].real * load(y, mixings.source[k] + b)
+                change = dt * change
+                store(dy, matrix * blocks + b, change)
+                squares += change * change
+    return squares
