@@ -73,6 +73,11 @@ def area_of(value, stop, start=0.0, **keywords):
     return np.arctan2(-c[..., 1].imag, c[..., 0].real)
 
 
+def leak(h, rho):
+    """Re (Γρ)_ii, where Γ = i(H − H†) is what a non-Hermitian H loses."""
+    return (1j * (h - h.conj().T) @ rho).diagonal().real
+
+
 @dataclass
 class System:
     """H(t) = h + cos(wt) v, with every rate times 1 + depth × sin(wt). If w is None, nothing depends on time."""
@@ -150,15 +155,16 @@ class System:
             rho, h, envelope = y[: n * n].reshape(n, n), self.hamiltonian(t), self.envelope(t)
             p, drained = rho.diagonal(), h - 0.5j * envelope * np.diag(drain)
             change = -1j * (drained @ rho - rho @ drained.conj().T) + envelope * np.diag(hops @ p)
-            return np.concatenate([change.ravel(), 2 * (h.T * rho).imag.ravel(), p, envelope * p, t * envelope * p])
+            integrands = [2 * (h.T * rho).imag.ravel(), p, envelope * p, t * envelope * p, leak(h, rho)]
+            return np.concatenate([change.ravel(), *integrands])
 
-        y = integrate(derivative, np.concatenate([rho.ravel(), np.zeros(n * n + 3 * n)]), times, start)
-        dwell, exposure, moment = np.split(y[:, 2 * n * n :].real, 3, axis=1)
+        y = integrate(derivative, np.concatenate([rho.ravel(), np.zeros(n * n + 4 * n)]), times, start)
+        dwell, exposure, moment, leaked = np.split(y[:, 2 * n * n :].real, 4, axis=1)
         return {
             "density": y[:, : n * n].reshape(-1, n, n),
             "transferred": y[:, n * n : 2 * n * n].real.reshape(-1, n, n),
             "dwell": dwell,
-            "decayed": self.decay * exposure,
+            "decayed": self.decay * exposure + leaked,
             "trapped": self.trap * exposure,
             "moment": moment @ self.trap,
         }
@@ -175,7 +181,7 @@ class System:
         return {
             "transferred": 2 * (self.h.T * x.reshape(rho.shape)).imag,
             "dwell": dwell,
-            "decayed": self.decay * dwell,
+            "decayed": self.decay * dwell + leak(self.h, x.reshape(rho.shape)),
             "trapped": self.trap * dwell,
             "moment": moment @ self.trap,
         }

@@ -99,10 +99,10 @@ def _describe(network: Network) -> list[str]:
         ("parameters", ", ".join(sorted(model.names))),
     ]
     if not (model.names or model.timed):
-        unit = "" if model.energy_unit is None else f" {model.energy_unit}"
+        unit = "" if model.units.energy is None else f" {model.units.energy}"
         matrix = network.matrix().tocoo()
         couplings = matrix.data[matrix.row != matrix.col]
-        energies = network.replace(hermitian=False).matrix().diagonal()  # a Hermitian H leaves the decay out
+        energies = network.replace(hermitian=False, bath=None).matrix().diagonal()  # a Hermitian H leaves the decay out
         lines.append(("energies", _range(energies.real) + unit))
         for name, rates in (("decay", -2 * energies.imag), ("gain", 2 * energies.imag)):
             if sites := [labels[k] for k in np.flatnonzero(rates > 0)[: _MOST_LISTED + 1]]:

@@ -12,6 +12,7 @@ import numpy as np
 from dimerode.equation.binding import bind
 from dimerode.equation.equation import Equation, TurnedComplex
 from dimerode.execution.average import Arrays, summarise
+from dimerode.execution.settings import Settings
 from dimerode.kernel.block import LANES
 from dimerode.model.errors import ModelError
 from dimerode.model.model import Model
@@ -55,7 +56,7 @@ class Job:
         """A variable in `derived`, from the mean of what it is formed from."""
         raise NotImplementedError
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """What else the result depends on, beside the network, the sweep, the layout and `tol`."""
         raise NotImplementedError
 

@@ -16,20 +16,22 @@ import numpy as np
 from scipy import sparse
 
 from dimerode.equation.binding import bind
-from dimerode.equation.bounds import find_bounds
+from dimerode.equation.bounds import bounds_over
 from dimerode.equation.equation import Equation, TurnedComplex
 from dimerode.equation.pieces import Fitter
-from dimerode.equation.problem import Problem
 from dimerode.equation.quantity import Quantity, add_at, stack
 from dimerode.execution.average import Arrays
 from dimerode.execution.batches import Job
+from dimerode.execution.settings import Settings
 from dimerode.model.ensemble import open_unit, random_words
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.expression import Node, evaluate
+from dimerode.model.model import Model
 from dimerode.model.sweep import Members
 
 # Relative slack. A drive has more, since a last bit of its frequency grows with the time.
 CONSTANT, DRIVEN = 1e-13, 1e-9
+COMPUTED = 1e-12  # of the largest: what may come from an eigensolver, whose rounding is relative to the whole
 MEMBERS, ELEMENTS = 2048, 2**22  # the most members that are looked at, and the most sites and dimers in all of them
 CELLS, POINTS = 16, 8  # the run is cut into cells, and each is sampled at this many points
 DOUBLINGS, PIECES = 20, 20_000  # how far a run to infinite time is followed
@@ -41,6 +43,7 @@ QUANTITIES = {
     "dephasing": ("dephasing",),
     "jumps": ("jump",),
 }
+LATER_QUANTITIES = ("collective", "pump", "collapse")  # each is taken only of a network that has it
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 
 
@@ -70,7 +73,7 @@ def settings(job: Job) -> dict[str, Any]:
     return {
         "task": job.task,
         "tol": job.tol,
-        "form": own.get("form"),
+        "form": own.form,
         "record": sorted(layout.variables.keys() - {"check_error"}),
         "check": "check_error" in layout.variables,
         "sites": None if layout.sites is None else _digest(layout.sites),
@@ -81,8 +84,27 @@ def settings(job: Job) -> dict[str, Any]:
         "parameters": {"forms": {**laws, **shapes}, "labels": labels, "units": sweep.units},
         "sweep": [[dim, length] for dim, length in sweep.sizes.items()][: -1 if sweep.ensemble else None],
         "graph": _digest(model.places.labels.coordinate, model.places.pairs, model.places.jumps),
-        "units": [model.energy_unit, model.time_unit],
+        "units": [model.units.energy, model.units.time],
+        **_later_settings(model, own),
     }
+
+
+def _later_settings(model: Model, own: Settings) -> dict[str, object]:
+    """Those that a run has only if it uses them."""
+    later = dict(own.exact)
+    if extra := [name for name in LATER_QUANTITIES if name in model.kinds]:
+        later["terms"] = extra
+    if own.period and not own.lasts_one_period:
+        later["period"] = "given"
+    if model.baths:
+        later["bath"] = {str(site): [type(part).__name__ for part in bath.parts] for site, bath in model.baths.items()}
+        later["theory"] = repr(model.theory)
+    return later
+
+
+def _quantities(model: Model) -> dict[str, tuple[str, ...]]:
+    """The fields of the equation that make up each quantity that is compared."""
+    return {**QUANTITIES, **{name: (name,) for name in LATER_QUANTITIES if name in model.kinds}}
 
 
 def _digest(*arrays: np.ndarray) -> dict[str, str]:
@@ -105,10 +127,12 @@ def compare(job: Job, stored_settings: Mapping[str, Any], stored: Arrays) -> tup
 
     A member that had no valid value cannot have been computed, so its callable may have been mended since.
     """
+    given = settings(job)
+    keys = dict.fromkeys([*given, *stored_settings])
     found = [
-        _contrast(key, stored_settings[key], value)
-        for key, value in settings(job).items()
-        if stored_settings[key] != value
+        _contrast(key, stored_settings.get(key), given.get(key))
+        for key in keys
+        if stored_settings.get(key) != given.get(key)
     ]
     probes, completed = Probes(*(stored[key] for key in Probes._fields)), {}
     for stage in (_arguments, _sampled, _integrated):  # a difference in one would show in all that follow
@@ -163,20 +187,43 @@ def _arguments(job: Job, probes: Probes) -> Iterator[Value]:
             yield plain(f"coordinate {dim}", f"parameter {dim!r}", values)
     if "time" in job.layout.axes:
         yield plain("times", "times", job.layout.axes["time"])
-    for key in sorted(own.keys() & {"start", "until"}):
-        yield plain(key, key, own[key])
-    if "period" in own:
-        yield plain("period", "period", _periods(job, own["period"], probes.members))
-    if "initial" in own:
-        # A mixture's vectors are not unique, so ρ is taken, applied to a fixed vector. Either may come from an
-        # eigensolver, whose rounding is relative to the whole state.
-        vectors = own["initial"]
-        order = _weights(len(vectors)) if job.unravelled else 1  # trajectories draw the vectors by their places
-        state = vectors.T @ (order * (vectors.conj() @ _weights(job.model.size))) if own.get("mixed", True) else vectors
-        yield plain("initial", "the initial state", state, 1e-12)
-    for name, operator in own.get("observe", {}).items():
+    for key, numbers in sorted(own.numbers.items()):
+        yield plain(key, key, numbers)
+    if own.period:
+        yield plain("period", "period", _periods(job, own.period, probes.members))
+    if own.initial:
+        states = [_state_numbers(job, state.vectors, own.phase_matters) for state in own.initial.states]
+        yield plain("initial", "the initial state", np.concatenate(states), COMPUTED)
+    weights = _weights(job.model.size)
+    for name, operator in own.observe.items():
         matrix = operator if operator.ndim == 2 else sparse.diags_array(operator * 1.0)
-        yield plain(f"observe {name}", f"observe[{name!r}]", matrix @ _weights(job.model.size), 1e-12)
+        yield plain(f"observe {name}", f"observe[{name!r}]", matrix @ weights, COMPUTED)
+    operators = job.model.places.operators
+    if operators.number:
+        sums = np.zeros(operators.number, complex)
+        np.add.at(sums, operators.which, operators.value * weights[operators.row] * np.sqrt(weights[operators.col]))
+        yield plain("collapse operators", "the network's collapse operators", sums, COMPUTED)
+    if job.model.baths:
+        yield plain("bath", "the network's bath", _bath_numbers(job, probes.members))
+
+
+def _state_numbers(job: Job, vectors: np.ndarray, phase_matters: bool) -> np.ndarray:
+    """A mixture's vectors are not unique, so ρ is taken, applied to a fixed vector."""
+    if phase_matters:
+        return vectors
+    order = _weights(len(vectors)) if job.unravelled else 1  # trajectories draw the vectors by their places
+    return vectors.T @ (order * (vectors.conj() @ _weights(job.model.size)))
+
+
+def _bath_numbers(job: Job, indices: np.ndarray) -> np.ndarray:
+    """Each argument of each site's bath, summed over some members; and the points of any table."""
+    params, numbers = _members(job, indices).params, []
+    for site, bath in job.model.baths.items():
+        own = {name: column[:, site % column.shape[1]] for name, column in params.items()}
+        for part in bath.parts:
+            numbers += [[np.sum(_weights(indices.size) * evaluate(node, None, own))] for node in part.scalars.values()]
+            numbers += [[points @ _weights(points.size)] for points in part.points if points.size]
+    return np.concatenate(numbers)
 
 
 def _members(job: Job, indices: np.ndarray) -> Members:
@@ -212,10 +259,10 @@ def _choose_probes(job: Job) -> Probes:
         index = [order * length // count for order, length in zip(orders, sweep.shape, strict=True)]
         members = np.union1d(np.ravel_multi_index(index, sweep.shape), witnesses)
     start, stop = job.span
-    if "period" in own:
-        periods = _periods(job, own["period"], members)
+    if own.period and own.lasts_one_period:
+        periods = _periods(job, own.period, members)
         stop = periods[np.isfinite(periods)].max()
-    if own.get("until") == math.inf and job.model.timed:
+    if own.numbers.get("until") == math.inf and job.model.timed:
         reached = (_bound(job, np.array([k]), job.span, lambda equation: _reach(job, equation)) for k in witnesses)
         stop = min(filter(None, reached), default=stop)
         return Probes(members, witnesses, np.append(0, stop / 2.0 ** np.arange(DOUBLINGS, -1, -1)))
@@ -225,7 +272,7 @@ def _choose_probes(job: Job) -> Probes:
 def _pieces(equation: Equation, begin: float, end: float, horizon: float) -> Iterator[np.ndarray]:
     """The edges of pieces on which every drive is smooth, a window at a time, from `begin` to `end`."""
     direction = 1 if end > begin else -1
-    strength = max(np.abs(quantity.weight).max(initial=0) for quantity in equation if isinstance(quantity, Quantity))
+    strength = max(np.abs(quantity.weight).max(initial=0) for quantity in equation.quantities())
     fitter, clock = Fitter(equation, float(strength), 8 / abs(end - begin), direction), direction * begin
     while clock < direction * end:
         edges = fitter.fit(clock, direction * end, 1e-9 / horizon, horizon).edges
@@ -235,8 +282,8 @@ def _pieces(equation: Equation, begin: float, end: float, horizon: float) -> Ite
 
 def _reach(job: Job, equation: Equation) -> float:
     """How far a member's drives can be followed towards infinite time, with moderate work."""
-    pace = find_bounds(Problem(equation, np.zeros(1, np.intp), np.ones((1, equation.size)), *job.span, job.tol)).pace
-    last = min((samples.times[-1] for samples in job.model.samples), default=math.inf)
+    pace = bounds_over(equation, job.span, False).pace
+    last = job.model.last_time()
     ends = np.unique(np.minimum((8 / pace if pace > 1e-20 else 1.0) * 2.0 ** np.arange(DOUBLINGS + 1), last))
     reached, pieces = 0.0, 0
     with suppress(ModelError, SolverError):
@@ -248,13 +295,13 @@ def _reach(job: Job, equation: Equation) -> float:
     return reached
 
 
-def _quantity(equation: Equation, name: str) -> Quantity:
-    return stack([getattr(equation, part) for part in QUANTITIES[name]])
+def _quantity(equation: Equation, fields: tuple[str, ...]) -> Quantity:
+    return stack([getattr(equation, field) for field in fields])
 
 
 def _sampled(job: Job, probes: Probes) -> Iterator[Value]:
     """Each quantity's weighted mean over some times: at every place of the witnesses, and summed for each member."""
-    edges = probes.edges
+    edges, quantities = probes.edges, _quantities(job.model)
     fractions = (np.arange(POINTS) + _weights(POINTS) - 1) / POINTS
     t = (edges[:-1, None] + np.diff(edges)[:, None] * fractions).ravel()
     share = _weights(t.size) / t.size
@@ -266,8 +313,8 @@ def _sampled(job: Job, probes: Probes) -> Iterator[Value]:
             channels = equation.channels(t[some])
             mean, size = mean + share[None, some] @ channels, size + share[None, some] @ np.abs(channels)
         found = {}
-        for name in QUANTITIES:
-            quantity = _quantity(equation, name)
+        for name in quantities:
+            quantity = _quantity(equation, quantities[name])
             slack = quantity._replace(
                 constant=CONSTANT * np.abs(quantity.constant), weight=DRIVEN * np.abs(quantity.weight)
             )
@@ -279,10 +326,10 @@ def _sampled(job: Job, probes: Probes) -> Iterator[Value]:
         if found := _bound(job, indices, (edges[0], edges[-1]), means):
             return {key: a @ _weights(a.shape[2])[:, None] if summed else a for key, a in found.items()}
         if indices.size == 1:
-            counts = {key: sum(map(job.model.places.count, kinds)) for key, kinds in QUANTITIES.items()}
+            counts = {key: sum(map(job.model.places.count, kinds)) for key, kinds in quantities.items()}
             return {key: np.full((2, 1, 1 if summed else count), np.nan) for key, count in counts.items()}
         halves = [halving(half, summed) for half in np.array_split(indices, 2)]
-        return {key: np.concatenate([half[key] for half in halves], axis=1) for key in QUANTITIES}
+        return {key: np.concatenate([half[key] for half in halves], axis=1) for key in quantities}
 
     for by, indices in (("place", probes.witnesses), ("member", probes.members)):
         for name, (numbers, slack) in halving(indices, by == "member").items():
@@ -292,26 +339,28 @@ def _sampled(job: Job, probes: Probes) -> Iterator[Value]:
 
 def _integrated(job: Job, probes: Probes) -> Iterator[Value]:
     """The mean and the root mean square, over each cell, of how each quantity's sum over its places varies."""
-    span = probes.edges[0], probes.edges[-1]
-    found = np.zeros((probes.witnesses.size, probes.edges.size - 1, 3, len(QUANTITIES)), complex)
+    span, quantities = (probes.edges[0], probes.edges[-1]), _quantities(job.model)
+    found = np.zeros((probes.witnesses.size, probes.edges.size - 1, 3, len(quantities)), complex)
     if job.model.timed and span[0] != span[1]:
         for k, witness in enumerate(probes.witnesses):
-            moments = _bound(job, np.array([witness]), span, lambda equation: _moments(equation, probes.edges))
+            moments = _bound(
+                job, np.array([witness]), span, lambda equation: _moments(equation, probes.edges, quantities)
+            )
             found[k] = np.nan if moments is None else moments
-    for k, name in enumerate(QUANTITIES):
+    for k, name in enumerate(quantities):
         slack = found[:, :, 2:, k].real.max(axis=1, keepdims=True)
         yield Value(f"{name} by time", f"the network's {name}", found[:, :, :2, k], slack)
 
 
-def _moments(equation: Equation, edges: np.ndarray) -> np.ndarray:
+def _moments(equation: Equation, edges: np.ndarray, quantities: dict[str, tuple[str, ...]]) -> np.ndarray:
     """One member's (cell, mean | root mean square | slack, quantity)."""
-    gain, constant = np.zeros((len(QUANTITIES), equation.wiring().shape[1]), complex), np.zeros(len(QUANTITIES))
-    for k, name in enumerate(QUANTITIES):
-        quantity = _quantity(equation, name)
+    gain, constant = np.zeros((len(quantities), equation.wiring().shape[1]), complex), np.zeros(len(quantities))
+    for k, name in enumerate(quantities):
+        quantity = _quantity(equation, quantities[name])
         quantity = quantity.times(_weights(quantity.constant.shape[1]))
         add_at(gain[k], quantity.channel, quantity.weight)
         constant[k] = np.abs(quantity.constant).sum()
-    moments = np.zeros((edges.size - 1, 3, len(QUANTITIES)), complex)
+    moments = np.zeros((edges.size - 1, 3, len(quantities)), complex)
     for cell, (begin, end) in zip(moments, pairwise(edges), strict=True):
         origin = equation.channels(np.array([begin + 0.381966 * (end - begin)]))[0]
         for pieces in _pieces(equation, begin, end, abs(end - edges[0])) if equation.drives else ():

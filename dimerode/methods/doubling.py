@@ -10,26 +10,14 @@ from collections.abc import Callable
 import numpy as np
 
 from dimerode.equation.bounds import Bounds
-from dimerode.equation.graph import product_graph
-from dimerode.equation.problem import Frames, Problem, overflow
+from dimerode.equation.problem import Frames, Problem
+from dimerode.methods.rounding import overflow
 from dimerode.monitor import Monitor
 
 STEP = 1 / 16  # the size of the generator times the first step
 ORDER = 10  # then reaches rounding, for ρ as well as for c
 LARGEST = 4096
 WORK_BYTES = 2**28
-
-
-def doubling_seconds(problem: Problem, bounds: Bounds, outputs: int) -> float:
-    """A rough cost, to set against the stepper's; infinite if doubling cannot solve the problem."""
-    size, states = problem.initial.shape[1], len(problem.who)
-    if problem.equation.drives or problem.streams is not None or problem.ports or size > LARGEST:
-        return math.inf
-    levels = math.log2(2 + bounds.pace * abs(problem.stop - problem.start) / STEP)
-    each = 2.0 * size**2 * (1 if problem.density else 4)
-    integrals = 0 if not problem.integrands.i.size else 2 if problem.density else 4 * size + 2000 / size**2
-    flops = each * states * ((levels + ORDER) * size + levels * outputs * (1 + integrals))
-    return flops / 3e10 + states * (levels + ORDER) * (2e-5 + outputs * size * 4e-9)
 
 
 def real_generator(liouvillian: np.ndarray, size: int) -> np.ndarray:
@@ -46,10 +34,22 @@ def from_real(x: np.ndarray, size: int) -> np.ndarray:
 class Doubling:
     """Reaches each time by the binary digits of its number of steps."""
 
+    @staticmethod
+    def work(problem: Problem, bounds: Bounds) -> float:
+        """Infinite unless the problem is constant and small."""
+        size, states, outputs = problem.initial.shape[1], len(problem.who), problem.times.size
+        if problem.equation.drives or problem.unravelling or size > LARGEST or problem.equation.matrices > 1:
+            return math.inf
+        levels = math.log2(2 + bounds.pace * problem.duration / STEP)
+        each = 2.0 * size**2 * (1 if problem.density else 4)
+        integrals = 0 if not problem.integrands.i.size else 2 if problem.density else 4 * size + 2000 / size**2
+        flops = each * states * ((levels + ORDER) * size + levels * outputs * (1 + integrals))
+        return flops / 3e10 + states * (levels + ORDER) * (2e-5 + outputs * size * 4e-9)
+
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None:
         self.problem, self.bounds, self.monitor = problem, bounds, monitor
-        self.graph = product_graph(problem.equation) if problem.density else bounds.graph
-        monitor.labels.update(form=problem.form, series="doubling")
+        self.graph = bounds.generator.state_graph()
+        monitor.labels.update(form="condensed", series="doubling")
 
     def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
         """The states at some times, each reached from the start."""
@@ -65,23 +65,26 @@ class Doubling:
             for first in range(0, times.size, block):
                 some = slice(first, first + block)
                 with np.errstate(over="ignore", invalid="ignore"):
-                    y, totals[state, some], moments[state] = self._solve(member, initial, times[some] - problem.start)
+                    y, totals[state, some], moments[state] = self._solve(
+                        member, initial, np.abs(times[some] - problem.start)
+                    )
                 if not (finite := np.abs(y).max(axis=1) < 1e150).all():
                     where = f"t = {times[some][finite.argmin()]:.6g}{problem.equation.members.describe(member)}"
-                    raise overflow(where)
+                    raise overflow(problem, where)
                 values[state, some] = y[:, watch]
+        totals *= problem.direction
         return Frames(values, totals, moments + problem.start * totals[:, -1])
 
     def _solve(
         self, member: int, initial: np.ndarray, elapsed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        problem, n = self.problem, self.problem.equation.size
+        problem, n = self.problem, self.problem.equation.levels
         generator = -1j * self.graph.rows(np.array([member])).dense()[0]
         if problem.density:
             generator, initial = real_generator(generator, n), initial.real + initial.imag
         scale = max(np.abs(generator).sum(axis=0).max(), np.abs(generator).sum(axis=1).max(), 1e-300)
         longest = max(np.abs(elapsed).max(), 1e-300)
-        step = math.copysign(2.0 ** math.floor(math.log2(min(STEP / scale, longest))), problem.stop - problem.start)
+        step = 2.0 ** math.floor(math.log2(min(STEP / scale, longest)))
         whole, fraction = np.divmod(elapsed / step, 1)
         a = step * generator
         e = a / ORDER
@@ -123,7 +126,7 @@ class Doubling:
         return x if self.problem.density else x + x @ e.conj().T
 
     def _read(self, member: int, x: np.ndarray) -> np.ndarray:
-        n, (i, j, quantity) = self.problem.equation.size, self.problem.integrands
+        n, (i, j, quantity) = self.problem.equation.levels, self.problem.integrands
         rho = from_real(x, n).reshape(-1, n, n) if self.problem.density else x
         return (quantity.constant[member % len(quantity.constant)] * rho[:, i, j]).real
 

@@ -52,9 +52,25 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str, str]] = {
     "interfering": (("site",), float, "", "interfering part of the share"),
     "check_error": ((), float, "", "largest difference from the independent solution"),
 }
+FIRST_NAMES = frozenset(VARIABLES)  # no observable may be named so; the later names give way to the user's own
+VARIABLES |= {
+    "purity": ((), float, "", "purity"),
+    "jumped": (("jump",), float, "", "population carried by the jump"),
+    "outflow": (("site",), float, "rate", "population that decays or is trapped"),
+    "jump_current": (("jump",), float, "rate", "current through the jump"),
+    "eigenstate": (("mode", "site"), complex, "", "eigenstate"),
+    "dipole_strength": (("mode",), float, "", "dipole strength"),
+    "rotational_strength": (("mode",), float, "", "rotational strength"),
+    "absorption": (("energy",), float, "per energy", "absorption"),
+    "circular_dichroism": (("energy",), float, "per energy", "circular dichroism"),
+    "bath_error": ((), float, "", "estimated error of the hierarchy's truncation"),
+    "hierarchy_depth": ((), float, "", "depth of the hierarchy"),
+    "hierarchy_size": ((), float, "", "matrices in the hierarchy"),
+    "goal": ((), float, "", "goal"),
+}
 _JSON = json.JSONEncoder(default=repr)
 _SEL_KEYWORDS = ("indexers", "method", "tolerance", "drop")
-_AXIS_UNITS = {"time": "time", "s": "rate"}
+_AXIS_UNITS = {"time": "time", "s": "rate", "energy": "energy"}
 
 
 @cache
@@ -105,18 +121,32 @@ class Layout:
         self.optional.intersection_update(kept)
 
     def _units(self, unit: str) -> dict[str, str]:
-        if not unit or self.model.time_unit is None:
+        if not unit or self.model.units.time is None:
             return {}
-        time = self.model.time_unit
-        return {"units": {"time": time, "rate": f"1/{time}", "energy": str(self.model.energy_unit)}[unit]}
+        units = self.model.units
+        energy = str(units.energy)
+        inverse = energy[2:] if energy.startswith("1/") else f"1/{energy}"
+        return {
+            "units": {"time": str(units.time), "rate": str(units.rate), "energy": energy, "per energy": inverse}[unit]
+        }
+
+    def clashes(self, name: str) -> bool:
+        """Whether a swept parameter has the name of a variable of the table, or of one of its dimensions."""
+        swept = {*self.sweep.dims, *(name for name, parameter in self.sweep.fixed.items() if parameter.dims)}
+        return not swept.isdisjoint((name, *VARIABLES[name][0]))
 
     def length(self, dim: str) -> int:
         """The size of one of the result's own dimensions."""
         if dim in self.axes:
             return len(self.axes[dim])
+        if dim.endswith("_time") and dim.removesuffix("_time") in self.model.pulses:
+            return self.model.pulses[dim.removesuffix("_time")].sample_times.size
         if dim in ("site", "site_col") and self.sites is not None:
             return len(self.sites)
-        return {"dimer": len(self.model.places.pairs), "port": 2, "component": 2}.get(dim, self.model.size)
+        places = self.model.places
+        return {"dimer": len(places.pairs), "jump": len(places.jumps), "port": 2, "component": 2}.get(
+            dim, self.model.size
+        )
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of a variable in one member."""
@@ -164,6 +194,9 @@ class Layout:
                 own = {**own, "long_name": f"standard error of the {own['long_name']}"}
             data[name] = Labelled((*lead, *dims), array, own)
         coords = self._sweep_coords()
+        for name, samples in self.model.pulse_samples.items():
+            if name not in data:
+                coords[name] = Labelled((f"{name}_time",), samples, {"kind": self.model.pulses[name].kind})
         used = dict.fromkeys(dim for variable in (*data.values(), *coords.values()) for dim in variable.dims)
         for dim in used:
             if dim not in sweep.dims:
@@ -202,6 +235,12 @@ class Layout:
                 "port": Labelled(("port",), np.arange(2)),
                 "port_site": Labelled(("dimer", "port"), places.labels.coordinate[places.pairs]),
             }
+        if dim == "jump":
+            return {dim: Labelled((dim,), places.jump_names())}
+        if dim.removesuffix("_time") in self.model.pulses and dim.endswith("_time"):
+            return {
+                dim: Labelled((dim,), self.model.pulses[dim.removesuffix("_time")].sample_times, self._units("time"))
+            }
         if dim in ("site", "site_col", "source"):
             labels = places.labels.coordinate
             kept = labels if self.sites is None or dim == "source" else labels[self.sites]
@@ -212,8 +251,8 @@ class Layout:
         """The attributes that say what was run: units, fixed parameters, the ensemble, and the graph for pictures."""
         model, sweep = self.model, self.sweep
         attrs: dict[str, object] = {}
-        if model.time_unit is not None:
-            attrs.update(energy_unit=model.energy_unit, time_unit=model.time_unit)
+        if model.units.time is not None:
+            attrs.update(energy_unit=model.units.energy, time_unit=model.units.time)
         scalars = {name: p.values.item() for name, p in sweep.fixed.items() if not p.dims and not p.per}
         if scalars or sweep.random:
             attrs["params"] = _JSON.encode({**scalars, **sweep.random})
@@ -226,6 +265,8 @@ class Layout:
                     "dimers": model.places.pairs,
                     "positions": model.positions,
                 }
+                if len(model.places.jumps):
+                    graph["jumps"] = model.places.jumps
                 model.memo["graph"] = json.dumps(graph, default=np.ndarray.tolist, separators=(",", ":"))
             attrs["graph"] = model.memo["graph"]
         return attrs

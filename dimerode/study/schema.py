@@ -119,7 +119,7 @@ STUDY = Keys(
 SECTIONS = {"network": NETWORK, "ensemble": ENSEMBLE, "execution": EXECUTION}
 
 
-class Task(NamedTuple):
+class TaskKeys(NamedTuple):
     """A public function, and its arguments besides `network` and `params`."""
 
     function: str
@@ -133,17 +133,17 @@ class Task(NamedTuple):
 
 _RUN = ("tol", "check", "ensemble", "execution")
 TASKS = {
-    "simulate": Task("simulate", ("initial", "times"), ("start", "record", "sites", "observe", "form", *_RUN)),
-    "efficiency": Task("efficiency", ("initial",), ("until", *_RUN)),
-    "propagator": Task("propagator", ("times",), ("tol", "execution")),
-    "floquet": Task("floquet", ("period",), ("tol", "execution")),
-    "modes": Task("laplace.modes", ("initial",)),
-    "transform": Task("laplace.transform", ("initial", "s")),
-    "invert": Task("laplace.invert", ("initial", "times")),
+    "simulate": TaskKeys("simulate", ("initial", "times"), ("start", "record", "sites", "observe", "form", *_RUN)),
+    "efficiency": TaskKeys("efficiency", ("initial",), ("until", *_RUN)),
+    "propagator": TaskKeys("propagator", ("times",), ("tol", "execution")),
+    "floquet": TaskKeys("floquet", ("period",), ("tol", "execution")),
+    "modes": TaskKeys("laplace.modes", ("initial",)),
+    "transform": TaskKeys("laplace.transform", ("initial", "s")),
+    "invert": TaskKeys("laplace.invert", ("initial", "times")),
 }
 
 
-def task_of(study: dict[str, Any]) -> Task:
+def task_of(study: dict[str, Any]) -> TaskKeys:
     """The task that a study names."""
     name = study.get("task", "simulate")
     if not isinstance(name, str) or name not in TASKS:

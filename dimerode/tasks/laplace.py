@@ -1,24 +1,25 @@
 """The public functions: from labels and parameters to arrays, and back to a dataset."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dimerode.equation.binding import bind
-from dimerode.equation.graph import Graph, product_graph, site_graph
+from dimerode.equation.generator import product_graph
+from dimerode.equation.graph import Graph, site_graph
 from dimerode.laplace import contour
 from dimerode.laplace.effort import effort_of, require_feasible
 from dimerode.laplace.matrix import Pattern
 from dimerode.laplace.residues import NODES, Defective, modes_of
 from dimerode.laplace.system import AtPole, Solution, solve
-from dimerode.model.errors import ModelError, SolverError
+from dimerode.model.errors import ModelError, Remedy, SolverError
 from dimerode.model.limits import require_memory
 from dimerode.model.network import Network, model_of
-from dimerode.model.numbers import numeric, run_times
-from dimerode.model.states import read_state
-from dimerode.model.sweep import Sweep
+from dimerode.model.numbers import Times, numeric, run_times
+from dimerode.model.states import StateLike, read_initial
+from dimerode.model.sweep import Params, Sweep
 from dimerode.results.dataset import Layout
 
 BATCH_NUMBERS = 2**19  # about the most numbers in a temporary array over members
@@ -26,7 +27,7 @@ MODE_VARIABLES = ("eigenvalue", "pole", "amplitude_residue", "flow_residue", "re
 SHARE_VARIABLES = ("non_interfering", "interfering")
 
 
-def transform(network: Network, initial: Any, s: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
+def transform(network: Network, initial: StateLike, s: ArrayLike, *, params: Params | None = None) -> xr.Dataset:
     """The Laplace transform c̃(s) = ∫ e^(−st) c(t) dt of a constant network, from the paper's system M̃ f̃ = b̃.
 
     Args:
@@ -39,20 +40,20 @@ def transform(network: Network, initial: Any, s: Any, *, params: Mapping[str, An
         `amplitude(s, site)`, `dimer_amplitude(s, dimer, port)` and `flow(s, dimer, port)`. With dephasing, jumps or a
         mixed state, `density(s, site, site_col)` and `population(s, site)` instead. All are complex.
     """
-    s = np.atleast_1d(numeric(s, "s"))
+    s = np.atleast_1d(numeric(s, "s", unit=model_of(network).units.rate))
     if s.ndim != 1 or not s.size:
         raise ModelError(f"s has shape {s.shape}; give a number or a flat list with at least one value")
     run = _Transformed("transform", network, initial, params, {"s": s})
     for name in ("density", "population") if run.mixed else Solution._fields:
         run.layout.add(name, ("s",), dtype=complex, unit="" if name == "flow" else "time")
         run.layout.variables[name][2]["long_name"] = "transform of the " + run.layout.variables[name][2]["long_name"]
-    arrays, state = run.allocate(), run.vector()
+    arrays = run.allocate()
     for members, graph in run.batches(s.size):
         if not members.start:
             effort, remedy = effort_of(graph), "ask for fewer values of s or fewer members, or use a smaller network"
             seconds = run.sweep.size * s.size * (effort.factor + 3 * effort.solve)
             require_feasible("this transform", seconds, 2 * effort.memory, remedy)
-        count = members.stop - members.start
+        count, state = members.stop - members.start, run.vector(members.start)
         try:
             solution = solve(
                 graph, state, np.tile(s, count), flows=not run.mixed, member=np.arange(count).repeat(s.size)
@@ -63,7 +64,7 @@ def transform(network: Network, initial: Any, s: Any, *, params: Mapping[str, An
     return run.dataset(arrays)
 
 
-def invert(network: Network, initial: Any, times: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
+def invert(network: Network, initial: StateLike, times: Times, *, params: Params | None = None) -> xr.Dataset:
     """The state of a constant network in time, c(t) = (1/2πi) ∫ e^(st) c̃(s) ds, by quadrature of its transform.
 
     It shares no numerics with `dm.simulate`, and is far slower. The error is about 1e-12 of the state's size.
@@ -78,11 +79,11 @@ def invert(network: Network, initial: Any, times: Any, *, params: Mapping[str, A
         `amplitude` and `population` (time, site), and `dimer_amplitude` and `flow` (time, dimer, port). With dephasing,
         jumps or a mixed state, `density(time, site, site_col)` and `population`.
     """
-    times = run_times(times, 0.0, noisy=model_of(network).noisy)
+    times = run_times(times, 0.0, noisy=model_of(network).noisy, unit=model_of(network).units.time)
     run = _Transformed("invert", network, initial, params, {"time": times})
     for name in ("density", "population") if run.mixed else (*Solution._fields, "population"):
         run.layout.add(name, ("time",))
-    arrays, state, flows = run.allocate(), run.vector(), not run.mixed
+    arrays, flows = run.allocate(), not run.mixed
     # The members of a sweep may differ much in cost, so a few from across it are priced before any is run.
     size, remedy = run.sweep.size, "use dm.simulate, which is far quicker, or ask for a shorter run"
     sampled = sorted({k * (size - 1) // 4 for k in range(5)})
@@ -91,6 +92,7 @@ def invert(network: Network, initial: Any, times: Any, *, params: Mapping[str, A
         seconds = size * sum(plan.seconds for plan in finite) / len(finite)
         require_feasible("this inversion", seconds, max(plan.memory for plan in finite), remedy)
     for members, graphs in run.batches(1):
+        state = run.vector(members.start)
         for k in range(members.start, members.stop):
             graph, which = graphs.rows(np.array([k - members.start])), run.sweep.describe(k)
             plan = plans.get(k) or contour.plan_for(graph, times, flows)
@@ -108,7 +110,7 @@ def invert(network: Network, initial: Any, times: Any, *, params: Mapping[str, A
     return run.dataset(arrays)
 
 
-def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
+def modes(network: Network, initial: StateLike, *, params: Params | None = None) -> xr.Dataset:
     """The poles of a constant network and the residues there: c_i(t) = Σ_m amplitude_residue[m, i] e^(pole[m] t).
 
     Degenerate poles are one mode. Modes ascend by the eigenvalue's real part, then its imaginary part. An exceptional
@@ -128,7 +130,9 @@ def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = 
     size = model_of(network).size
     run = _Transformed("modes", network, initial, params, {"mode": np.arange(size)})
     if run.mixed:
-        cause = "the network has dephasing or jumps" if run.model.noisy else "the initial state is mixed"
+        cause = (
+            "the network has dephasing or jumps, or other noise" if run.model.noisy else "the initial state is mixed"
+        )
         remedy = "remove them" if run.model.noisy else "start from each pure state in turn"
         raise ModelError(
             f"modes are those of an amplitude, but {cause}; {remedy}, or use dm.laplace.transform or invert"
@@ -142,17 +146,18 @@ def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = 
     arrays, pattern = run.allocate(), Pattern(first)
     for members, graph in run.batches(size):
         try:
-            for name, values in modes_of(pattern, graph, run.vector()).items():
+            for name, values in modes_of(pattern, graph, run.vector(members.start)).items():
                 arrays[name][members] = values
         except Defective as error:
             which = run.sweep.describe(members.start + error.member)
             raise ModelError(
                 f"the network is at or too near an exceptional point{which}: "
-                f"its modes coalesce near the eigenvalue {error.eigenvalue / run.model.frequency:.6g}, so the state is "
-                "no sum of simple modes; move a parameter slightly, or use dm.laplace.invert, which holds there too"
+                f"its modes coalesce near the eigenvalue {error.eigenvalue / run.model.units.frequency:.6g}, "
+                "so the state is no sum of simple modes; move a parameter slightly, or use dm.laplace.invert, which "
+                "holds there too"
             ) from None
     found = np.isfinite(arrays["eigenvalue"])
-    eigenvalue = arrays["eigenvalue"] / run.model.frequency
+    eigenvalue = arrays["eigenvalue"] / run.model.units.frequency
     arrays["eigenvalue"] = eigenvalue if eigenvalue.imag[found].any() else eigenvalue.real
     names = MODE_VARIABLES + SHARE_VARIABLES * bool(np.isfinite(arrays["interfering"]).any())
     count = found.sum(axis=1).max()
@@ -163,15 +168,22 @@ def modes(network: Network, initial: Any, *, params: Mapping[str, Any] | None = 
 class _Transformed:
     """What the three functions share: a constant network, its members, the initial state and the result's layout."""
 
-    def __init__(self, name: str, network: Network, initial: Any, params: Any, axes: dict[str, np.ndarray]) -> None:
-        self.model = model = model_of(network)
+    def __init__(
+        self, name: str, network: Network, initial: StateLike, params: Params | None, axes: dict[str, np.ndarray]
+    ) -> None:
+        self.model = model = model_of(network).for_run(params)
+        instead = Remedy("use dm.simulate", 'use task = "simulate"')
+        model.refuse(("bath",), f"the Laplace solution's {name}", instead)
         if model.timed:
             raise ModelError(
                 f"dm.laplace.{name} needs a constant network, but this one depends on t; use dm.simulate, or "
                 "dm.floquet if it is periodic, or put a parameter in the place of t to freeze it"
             )
-        self.sweep, self.state = Sweep(model, params), read_state(initial, model.places.labels)
-        self.mixed = model.noisy or self.state.mixed
+        self.initial = read_initial(initial, model.places.labels, may_be_empty="pump" in model.kinds)
+        self.sweep = Sweep(model, params, initial=self.initial.names, draws=False)
+        self.per_state = self.sweep.size // len(self.initial.states)  # consecutive members with one initial state
+        self.levels = model.size + ("pump" in model.kinds)
+        self.mixed = model.noisy or self.initial.mixed
         self.layout = Layout(model, self.sweep, axes)
         self.numbers = model.size + 2 * len(model.places.pairs)  # the sites and ports of the graph that is solved
         if self.mixed:
@@ -179,9 +191,12 @@ class _Transformed:
             what = f"the product graph of {model.size:,} sites"
             require_memory(400.0 * self.numbers, what, "use dm.simulate, which need not build it")
 
-    def vector(self) -> np.ndarray:
-        """The initial amplitudes on the graph."""
-        return self.state.density().ravel() if self.mixed else self.state.vectors[0]
+    def vector(self, member: int) -> np.ndarray:
+        """A member's initial amplitudes on the graph."""
+        state = self.initial.states[member // self.per_state]
+        if not self.mixed:
+            return state.vectors[0]
+        return bind(self.model, self.sweep.members(member, member + 1), (0.0, 0.0)).flattened(state.density())
 
     def graph(self, start: int, stop: int) -> Graph:
         """The graph of the members start, …, stop − 1."""
@@ -191,9 +206,10 @@ class _Transformed:
     def batches(self, solutions: int) -> Iterator[tuple[slice, Graph]]:
         """The members in groups, each small enough to hold so many `solutions` for every member."""
         step = max(1, BATCH_NUMBERS // (solutions * self.numbers))
-        for start in range(0, self.sweep.size, step):
-            stop = min(start + step, self.sweep.size)
-            yield slice(start, stop), self.graph(start, stop)
+        for first in range(0, self.sweep.size, self.per_state):
+            for start in range(first, first + self.per_state, step):
+                stop = min(start + step, first + self.per_state)
+                yield slice(start, stop), self.graph(start, stop)
 
     def allocate(self) -> dict[str, np.ndarray]:
         """The result's arrays, once its names and its size have been checked."""
@@ -206,7 +222,7 @@ class _Transformed:
         """Put the solutions of some members, one after another, into the result."""
         values = solution._asdict()
         if self.mixed:
-            density = solution.amplitude.reshape(-1, self.model.size, self.model.size)
+            density = solution.amplitude.reshape(-1, self.levels, self.levels)[:, : self.model.size, : self.model.size]
             diagonal = density.diagonal(axis1=1, axis2=2)
             values = {"density": density, "population": diagonal if "s" in self.layout.axes else diagonal.real}
         elif "population" in arrays:

@@ -1,8 +1,7 @@
-"""What `simulate` records, and how each variable is read from the states."""
+"""How each variable is read from the states."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,82 +11,44 @@ from dimerode.equation.graph import site_graph
 from dimerode.equation.ports import flows
 from dimerode.equation.problem import Frames
 from dimerode.kernel.readout import populations
-from dimerode.model.errors import ModelError, suggest
-from dimerode.model.labels import Labels
-from dimerode.model.numbers import brief, numeric
-from dimerode.results.dataset import VARIABLES
+from dimerode.tasks.record import INTEGRALS, RESIDUALS, Observable
 
-PURE = ("amplitude", "dimer_amplitude", "flow")
-RESIDUALS = ("matching_residual", "junction_residual")
-LOSSES = ("decayed", "trapped")
-RECORDS = ("population", *PURE, "norm", "ipr", "current", *LOSSES, "density", *RESIDUALS)
-RESERVED = ("time", "site", "site_col", "dimer", "port", "port_site", "sample", "count")
+LOCAL = {"population", "amplitude", "density", *INTEGRALS}  # what needs only the amplitudes of the sites that are kept
 
 
-def read_record(record: Any, pure: bool, dimer_form: bool, unravelled: bool, averaged: bool) -> tuple[str, ...]:
-    """The names to record. "all" is those that apply."""
-    if record is None:
-        return ("population", "amplitude", "norm") if pure else ("population", "norm")
-    barred = dict.fromkeys(
-        () if pure else PURE,
-        "belongs to a pure state, and this one is mixed (by dephasing, jumps or its initial state); "
-        "record 'density' or 'current' instead",
-    )
-    if unravelled:
-        barred.update(dict.fromkeys(PURE, "has no meaning for trajectories; record 'density' or 'current' instead"))
-        if not averaged:
-            barred["ipr"] = "is not linear in the density matrix, so trajectories need average=True for it"
-    if not dimer_form:
-        barred.update(dict.fromkeys(RESIDUALS, "is measured in the dimer form; use form='auto' or form='dimer'"))
-    names = [record] if isinstance(record, str) or not isinstance(record, Iterable) else list(record)
-    if "all" in names:
-        applying = [name for name in RECORDS if name not in barred and not (name == "density" and pure)]
-        names = applying + [name for name in names if name != "all"]
-    for name in names:
-        if not isinstance(name, str) or name not in RECORDS:
-            raise ModelError(
-                f"record names {brief(name)}, which is not one of {', '.join(RECORDS)}{suggest(name, RECORDS)}"
-            )
-        if name in barred:
-            raise ModelError(f"{name!r} {barred[name]}")
-    return tuple(dict.fromkeys(names))
+def entries_for(
+    equation: Equation,
+    density: bool,
+    names: Collection[str],
+    sites: np.ndarray | None,
+    observables: Iterable[Observable],
+) -> np.ndarray | None:
+    """The entries of a state that some variables are read from, ascending; None for all."""
+    observables = list(observables)
+    if not density:
+        is_local = LOCAL.issuperset(names) and not observables
+        return np.sort(sites) if is_local and sites is not None else None
+    if "purity" in names or ("density" in names and sites is None):
+        return whole_density(equation)
+    every = np.arange(equation.size)
+    entries = [equation.entry(every, every)]
+    if "current" in names:
+        entries.append(equation.entry(*equation.places.pairs.T))
+    if "density" in names and sites is not None:
+        entries.append(equation.entry(sites[:, None], sites).ravel())
+    for operator, _ in observables:
+        if operator.ndim == 2:
+            row, col = sparse.coo_array(operator).coords
+            entries.append(equation.entry(col, row))
+    return np.unique(np.concatenate(entries))
 
 
-class Observable(NamedTuple):
-    """O as its diagonal, or as a sparse matrix."""
-
-    operator: Any
-    real: bool
-
-
-def read_observables(observe: Any, labels: Labels) -> dict[str, Observable]:
-    """The operators whose tr(Oρ) is to be recorded."""
-    if not isinstance(observe, Mapping):
-        raise ModelError(f"observe is {brief(observe)}; give a mapping {{name: vector or matrix}}")
-    size, observables = len(labels), {}
-    for name, given in observe.items():
-        where = f"observe[{name!r}]"
-        if not isinstance(name, str) or not name or "/" in name or not name.isprintable() or name != name.strip():
-            raise ModelError(f"{where} has a name that a file cannot hold; use plain text with no '/'")
-        if name in (*VARIABLES, *RESERVED) or name.endswith(("_sem", "_m2")):
-            raise ModelError(f"{where} has the name of a variable or dimension of the result; rename it")
-        if isinstance(given, Mapping) and not sparse.issparse(given):
-            values = numeric(list(given.values()), where)
-            operator = np.zeros(size, values.dtype)
-            operator[labels.indices(given, where)] = values
-        elif sparse.issparse(given):
-            operator = sparse.csr_array(given, copy=True)
-            operator.data = numeric(operator.data, where)
-        else:
-            operator = numeric(labels.align(given, where), where)
-        if operator.shape == (size,):
-            observables[name] = Observable(operator, operator.dtype != complex)
-        elif operator.shape == (size, size):
-            matrix = sparse.csr_array(operator)
-            observables[name] = Observable(matrix, abs(matrix - matrix.conj().T).max() <= 1e-13 * abs(matrix).max())
-        else:
-            raise ModelError(f"{where} has shape {operator.shape}; give a vector of {size} or a {size} × {size} matrix")
-    return observables
+def whole_density(equation: Equation) -> np.ndarray | None:
+    """The entries of ρ on the sites; None if the state has no others."""
+    if equation.matrices == 1 and not equation.reservoir:
+        return None
+    every = np.arange(equation.size)
+    return equation.entry(every[:, None], every).ravel()
 
 
 class Snapshot:
@@ -103,14 +64,8 @@ class Snapshot:
         into: np.ndarray | None = None,
     ) -> None:
         """`watch` lists, ascending, the entries of a state that the frames hold. Populations may go `into` an array."""
-        self.equation, self.frames, self.times, self.density, self.watch, self.into = (
-            equation,
-            frames,
-            times,
-            density,
-            watch,
-            into,
-        )
+        self.equation, self.frames, self.times = equation, frames, times
+        self.density, self.watch, self.into = density, watch, into
         self.values = self.by_member(frames.values)
 
     def by_member(self, array: np.ndarray) -> np.ndarray:
@@ -124,30 +79,36 @@ class Snapshot:
     def coherence(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """ρ_ij as (member, time, …), for index arrays that broadcast."""
         if self.density:
-            return self._pick(i.astype(np.intp) * self.equation.size + j)[:, 0]
+            return self._pick(self.equation.entry(i, j))[:, 0]
         return np.einsum("mk...,mk...->m...", self._pick(i), self._pick(j).conj())
 
     @cached_property
     def _populations(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.density or self.values.dtype == float:  # trajectories may come as their populations
-            population = (
-                self.coherence(*[np.arange(self.equation.size)] * 2).real if self.density else self.values[:, 0]
-            )
-            return population, np.einsum("mti->mt", population)
-        members, _, times, sites = self.values.shape
-        population, norm = (
-            np.empty((members, times, sites)) if self.into is None else self.into,
-            np.empty((members, times)),
-        )
-        populations(self.values, population, norm)
-        return population, norm
+        """The populations that the frames hold, and their sum."""
+        if self.density:
+            every = np.arange(self.equation.size)
+            population = self.coherence(every, every).real
+        elif self.values.dtype == float:  # trajectories may come as their populations
+            population = self.values[:, 0]
+        else:
+            members, _, times, sites = self.values.shape
+            population = np.empty((members, times, sites)) if self.into is None else self.into
+            norm = np.empty((members, times))
+            populations(self.values, population, norm)
+            return population, norm
+        return population, np.einsum("mti->mt", population)
 
     def population(self, sites: np.ndarray | None = None) -> np.ndarray:
         """(member, time, site)."""
         population = self._populations[0]
         if sites is None:
             return population
-        return population[..., sites if self.density or self.watch is None else np.searchsorted(self.watch, sites)]
+        return population[..., sites if self.density or self.watch is None else self.watch.searchsorted(sites)]
+
+    def density_matrix(self, sites: np.ndarray | None = None) -> np.ndarray:
+        """(member, time, site, site)."""
+        kept = np.arange(self.equation.size) if sites is None else sites
+        return self.coherence(kept[:, None], kept[None, :])
 
     def expectation(self, observable: Observable) -> np.ndarray:
         """tr(Oρ)."""
@@ -155,7 +116,7 @@ class Snapshot:
         if operator.ndim == 1:
             value = self.population() @ operator
         elif self.density:
-            entries = operator.tocoo()
+            entries = sparse.coo_array(operator)
             value = self.coherence(entries.col, entries.row) @ entries.data
         else:
             c = self.values.reshape(-1, self.equation.size)
@@ -163,8 +124,8 @@ class Snapshot:
         return value.real if observable.real else value
 
     def measure(self, name: str, sites: np.ndarray | None) -> np.ndarray:
-        """A variable of the table, bar the losses, as (member, time, …)."""
-        equation, ports, pairs = self.equation, self.frames.ports, self.equation.places.pairs
+        """A variable that is no integral over time, as (member, time, …)."""
+        equation = self.equation
         if name == "population":
             return self.population(sites)
         if name == "amplitude":
@@ -173,18 +134,27 @@ class Snapshot:
             return self._populations[1]
         if name == "ipr":
             return participation(self.population())
+        if name == "purity":
+            return purity(self.density_matrix() if self.density else self._overlaps())
         if name == "current":
-            return 2 * (equation.backward.at(equation.channels(self.times)) * self.coherence(*pairs.T)).imag
+            backward = equation.backward.at(equation.channels(self.times))
+            return 2 * (backward * self.coherence(*equation.places.pairs.T)).imag
         if name == "density":
-            kept = np.arange(equation.size) if sites is None else sites
-            return self.coherence(kept[:, None], kept[None, :])
+            return self.density_matrix(sites)
+        return self._at_ports(name)
+
+    def _overlaps(self) -> np.ndarray:
+        """⟨v_k|v_l⟩ between a mixture's components, which has the eigenvalues of ρ."""
+        vectors = self.values.swapaxes(1, 2)
+        return vectors.conj() @ vectors.swapaxes(2, 3)
+
+    def _at_ports(self, name: str) -> np.ndarray:
+        ports, pairs = self.frames.ports, self.equation.places.pairs
         if ports is None:  # the condensed form has solved the constraints already
-            c, graph = self.values[:, 0], site_graph(equation)
-            return (
-                flows(graph, equation.channels(self.times), c)
-                if name == "flow"
-                else c[..., pairs] / graph.ports()[pairs]
-            )
+            c, graph = self.values[:, 0], site_graph(self.equation)
+            if name == "flow":
+                return flows(graph, self.equation.channels(self.times), c)
+            return c[..., pairs] / graph.ports()[pairs]
         if name in RESIDUALS:
             return self.by_member(getattr(ports, name)).max(axis=1)
         at_ports = (ports.flow if name == "flow" else ports.amplitude)[..., : pairs.size]
@@ -196,3 +166,10 @@ def participation(population: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = population / population.sum(axis=-1, keepdims=True)
     return np.einsum("...i,...i->...", shares, shares)
+
+
+def purity(rho: np.ndarray) -> np.ndarray:
+    """tr ρ²/(tr ρ)² over the last two axes; NaN where nothing is left."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = np.abs(rho) / np.einsum("...ii->...", rho).real[..., None, None]
+    return np.einsum("...ij,...ij->...", shares, shares)

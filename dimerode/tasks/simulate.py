@@ -1,52 +1,62 @@
 """`simulate`: a state's evolution in time."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from dimerode.check.compare import StateCheck
+from dimerode.check.states import StateCheck
+from dimerode.equation.books import Books
 from dimerode.equation.equation import Equation
-from dimerode.equation.problem import Integrands, Problem
-from dimerode.equation.quantity import stack
+from dimerode.equation.problem import Problem, pose
 from dimerode.execution.average import Arrays
-from dimerode.execution.batches import Job
 from dimerode.execution.execute import Execution, execute
-from dimerode.methods.planner import choose_form, initial_states, needs_density, propagation, too_stiff_for_dimers
+from dimerode.execution.settings import Settings
+from dimerode.methods.planner import plan
+from dimerode.model.couplings import Couplings
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError
+from dimerode.model.expression import Node
 from dimerode.model.model import Model
-from dimerode.model.network import Network, model_of
-from dimerode.model.numbers import real_number, run_times, tolerance
-from dimerode.model.states import State, read_state
-from dimerode.model.sweep import Sweep
+from dimerode.model.network import Network
+from dimerode.model.numbers import Times, real_number, run_times, tolerance
+from dimerode.model.states import Initial, StateLike, read_initial
+from dimerode.model.sweep import Params, Sweep
 from dimerode.monitor import Monitor
-from dimerode.results.dataset import Layout
-from dimerode.tasks.measure import (
+from dimerode.results.dataset import FIRST_NAMES, Layout
+from dimerode.tasks.form import choose_form
+from dimerode.tasks.measure import Snapshot, entries_for, participation, purity, whole_density
+from dimerode.tasks.period import periods_of, read_period, require_one_period, require_periodic
+from dimerode.tasks.record import (
+    AT_PORTS,
+    INTEGRALS,
     LOSSES,
-    PURE,
+    RECORDS,
     RESIDUALS,
     Observable,
-    Snapshot,
-    participation,
+    listed,
     read_observables,
     read_record,
+    read_sites,
 )
+from dimerode.tasks.task import Task, model_for, needs_density
 
 FRAME_BYTES = 2**25  # the states of this many bytes' worth of times are held at once
+TRAJECTORY_BATCH = 256
 
 
 def simulate(
     network: Network,
-    initial: Any,
-    times: Any,
+    initial: StateLike,
+    times: Times,
     *,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     start: float = 0.0,
+    period: float | str | None = None,
     record: str | Iterable[str] | None = None,
     sites: Iterable[Hashable] | None = None,
-    observe: Mapping[str, Any] | None = None,
+    observe: Mapping[str, Couplings] | None = None,
     tol: float = 1e-8,
     form: str = "auto",
     check: bool = False,
@@ -58,12 +68,15 @@ def simulate(
     Args:
         network: The model.
         initial: The state at `start`, which is not rescaled: a site's label, `{label: amplitude}`, a vector,
-            a density matrix or a `dm.Mixture`.
-        times: When to record. They run away from `start`: forwards or, without dephasing or jumps, backwards.
+            a density matrix or a `dm.Mixture`. `dm.Each` sweeps it, and None starts a pumped network empty.
+        times: When to record. They run away from `start`: forwards or, without noise, backwards.
         params: A value for each parameter. A list becomes a dimension, and DataArrays broadcast by theirs.
         start: When `initial` holds.
-        record: Any of "population", "amplitude", "norm", "ipr", "dimer_amplitude", "flow", "current", "decayed",
-            "trapped", "density", "matching_residual" and "junction_residual"; or "all". By default the first three.
+        period: The period of the drives, as a number or an expression in the parameters. It is tested, changes no
+            result, and lets one period stand for all the others.
+        record: Any of "population", "amplitude", "norm", "ipr", "purity", "dimer_amplitude", "flow", "current",
+            "decayed", "trapped", "jumped", "density", "matching_residual" and "junction_residual"; or "all". By
+            default the first three.
         sites: Keep only these sites.
         observe: `{name: O}` records tr(Oρ). A vector is O's diagonal.
         tol: Times max(1, the state's size), bounds the error of every amplitude or density entry over the run.
@@ -75,168 +88,169 @@ def simulate(
     Returns:
         A dataset whose variables have the sweep's dimensions, then `time`, then their own.
     """
-    model = model_of(network)
-    labels, start = model.places.labels, real_number(start, "start")
-    times = run_times(times, start, noisy=model.noisy)
-    sweep = Sweep(model, params, ensemble)
+    model = model_for(network, params)
+    labels = model.places.labels
+    start = real_number(start, "start", model.units.time)
+    times = run_times(times, start, noisy=model.noisy, unit=model.units.time)
+    states = read_initial(initial, labels, may_be_empty="pump" in model.kinds)
+    cycle = read_period(period, model)
+    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names)
+    require_one_period(cycle, sweep)
     density = needs_density(model, sweep)
-    state = read_state(initial, labels)
-
     if sweep.unravelled and times[-1] < start:
         raise ModelError(f"times run backwards from start = {start:g}, but trajectories only run forwards")
-    pure = not (density or state.mixed or sweep.unravelled)
-    chosen = choose_form(form, model, sweep, density)
-    if record is not None and not isinstance(record, str) and isinstance(record, Iterable):
-        record = list(record)
-    asked = record if isinstance(record, list) else [record]
-    if form == "auto" and any(name in RESIDUALS for name in asked):
-        chosen = form = "dimer"
-    elif form != chosen == "dimer" and any(name in ("all", *PURE[1:]) for name in asked):
-        chosen = "condensed" if too_stiff_for_dimers(model, sweep, state, (start, times[-1]), density) else chosen
-    names = read_record(record, pure, chosen == "dimer", sweep.unravelled, sweep.averaged)
-    observables = read_observables({} if observe is None else observe, labels)
+
+    pure = not (density or states.mixed or sweep.unravelled)
+    default = ["population", "amplitude", "norm"] if pure else ["population", "norm"]
+    asked = default if record is None else listed(record)
+    form, must_step = choose_form(form, asked, model, sweep, (start, float(times[-1])), states.components)
+    names = read_record(asked, model, sweep, pure, form)
+    observables = read_observables(observe, labels, asked)
     if not names and not observables:
         raise ModelError("record is empty and nothing is observed; name at least one variable")
 
-    kept = None
-    if sites is not None:
-        given: Any = np.asarray(sites).tolist() if hasattr(sites, "ndim") else sites
-        single = not isinstance(given, Iterable) or isinstance(given, str) or labels.find(given) is not None
-        kept = labels.indices([given] if single else given, "sites")
-    layout = Layout(model, sweep, {"time": times}, kept)
+    layout = Layout(model, sweep, {"time": times}, read_sites(sites, labels))
     for name in names:
-        layout.add(name, ("time",))
+        is_extra = name not in FIRST_NAMES and name not in asked  # it gives way to the user's own names, and to a store
+        if not is_extra or not (name in observables or layout.clashes(name)):
+            layout.add(name, ("time",), optional=is_extra)
     for name, observable in observables.items():
         layout.add(name, ("time",), dtype=float if observable.real else complex, meaning=name)
-    job = _Simulation(model, sweep, layout, tolerance(tol), state, start, observables, chosen, form == "dimer", density)
+    request = _Request(states, start, cycle, observables, density, form, must_step)
+    job = _Simulation(model, sweep, layout, tolerance(tol), request)
     if check:
-        job.check = StateCheck(job, state, start, times, density)
+        job.check = StateCheck(job, states, start, times, density)
         layout.add("check_error")
     return execute(job, execution)
 
 
-class _Simulation(Job):
+class _Request(NamedTuple):
+    """The arguments of a simulation, read and checked."""
+
+    initial: Initial
+    start: float
+    period: Node | None
+    observables: dict[str, Observable]
+    density: bool  # whether ρ itself is evolved
+    form: str
+    must_step: bool
+
+
+class _Simulation(Task):
     task = "simulate"
 
-    def __init__(
-        self,
-        model: Model,
-        sweep: Sweep,
-        layout: Layout,
-        tol: float,
-        state: State,
-        start: float,
-        observables: dict[str, Observable],
-        form: str,
-        must_step: bool,
-        density: bool,
-    ) -> None:
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, request: _Request) -> None:
         super().__init__(model, sweep, layout, tol)
-        self.state, self.observables, self.form, self.must_step, self.density = (
-            state,
-            observables,
-            form,
-            must_step,
-            density,
-        )
-        self.times = layout.axes["time"]
-        self.span = (start, float(self.times[-1]))
-        self.names = [name for name in layout.variables if name not in observables]
+        self.request, self.times = request, layout.axes["time"]
+        self.span = (request.start, float(self.times[-1]))
         self.check: StateCheck | None = None
-        if self.unravelled and "ipr" in self.names:
-            self.derived["ipr"] = (self.times.size, model.size)
+        if self.unravelled:
+            shapes = {"ipr": (model.size,), "purity": (model.size, 2 * model.size)}
+            self.derived = {
+                name: (self.times.size, *shapes[name]) for name in self._recorded(layout.variables) if name in shapes
+            }
 
-    def settings(self) -> dict[str, Any]:
-        operators = {name: observable.operator for name, observable in self.observables.items()}
-        state = {"initial": self.state.vectors, "mixed": self.state.mixed}
-        return {**state, "start": self.span[0], "observe": operators, "form": self.form}
+    def _recorded(self, variables: Iterable[str]) -> list[str]:
+        return [name for name in variables if name in RECORDS and name not in self.request.observables]
+
+    def settings(self) -> Settings:
+        request = self.request
+        return Settings(
+            form=request.form,
+            initial=request.initial,
+            phase_matters=not request.initial.mixed,
+            observe={name: observable.operator for name, observable in request.observables.items()},
+            numbers={"start": request.start},
+            period=request.period,
+        )
 
     def derive(self, name: str, mean: np.ndarray) -> np.ndarray:
-        return participation(mean)
+        return participation(mean) if name == "ipr" else purity(np.ascontiguousarray(mean).view(complex))
 
     def state_bytes(self) -> float:
-        copies = self.model.size / 2 if self.density else 1 if self.unravelled else len(self.state.vectors)
-        return super().state_bytes() * copies
+        if self.request.density:
+            return super().state_bytes() * self.model.size / 2
+        return super().state_bytes() * (1 if self.unravelled else self.request.initial.components)
 
     def least_batch(self) -> int:
-        return min(256, -(-self.sweep.size // 4)) if self.sweep.unravelled else super().least_batch()
+        if self.unravelled:
+            return min(TRAJECTORY_BATCH, -(-self.sweep.size // 4))
+        return super().least_batch()
 
-    def _watch(self) -> np.ndarray | None:
-        """The entries of a state that the variables are read from, ascending; None for all."""
-        size, sites, names = self.model.size, self.layout.sites, set(self.names)
-        if self.check or self.unravelled or (sites is None and ("density" in names or not self.density)):
-            return None
-        if not self.density:
-            local = names <= {"population", "amplitude", "density", *LOSSES} and not self.observables
-            return np.sort(sites) if local and sites is not None else None
-        entries: list[np.ndarray] = [np.arange(size) * (size + 1)]
-        if "current" in names:
-            entries.append(self.model.places.pairs.astype(np.intp) @ [size, 1])
-        if "density" in names and sites is not None:
-            entries.append((sites[:, None] * size + sites).ravel())
-        for operator, _ in self.observables.values():
-            if operator.ndim == 2:
-                entries.append(operator.tocoo().col.astype(np.intp) * size + operator.tocoo().row)
-        return np.unique(np.concatenate(entries))
-
-    def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
-        sites = np.arange(equation.size) if self.layout.sites is None else self.layout.sites
-        losses = [name for name in LOSSES if name in self.names]
-        integrands = Integrands()
-        if losses and not self.unravelled:
-            rates = stack([(equation.decay if name == "decayed" else equation.trap).take(sites) for name in losses])
-            integrands = Integrands(np.tile(sites, len(losses)), np.tile(sites, len(losses)), rates)
-        ports = self.form == "dimer" and any(name in (*PURE[1:], *RESIDUALS) for name in self.names)
-        coherent = {"current", "density"} & set(self.names) or any(
-            o.operator.ndim == 2 for o in self.observables.values()
+    def solve(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        names = self._recorded(out)
+        sampled = [name for name in INTEGRALS if name in names and not (self.unravelled and name in LOSSES)]
+        books = Books(equation, sampled, self.layout.sites)
+        problem = self._problem(equation, names, books, is_checked="check_error" in out)
+        method = plan(problem, monitor)
+        witness = (
+            self.check.begin(problem, out["check_error"], monitor) if self.check and "check_error" in out else None
         )
-        problem = Problem(
-            equation=equation,
-            start=self.span[0],
-            stop=self.span[1],
-            tol=self.tol,
-            form=self.form,
-            watch=self._watch(),
-            integrands=integrands,
-            ports=ports,
-            squares=self.sweep.unravelled and not coherent,
-            **initial_states(equation, self.state, self.density),
-        )
-        solver = propagation(problem, self.times.size, monitor, not self.must_step)
-        witness = self.check.begin(equation, out["check_error"], monitor) if self.check else None
 
-        watched = problem.initial.shape[1] if problem.watch is None else problem.watch.size
-        per_time = 16 * len(problem.who) * (watched + integrands.i.size + ports * self.state_bytes() / 16)
-        block = max(1, int(FRAME_BYTES // max(per_time, 1)))
+        block = self._times_at_once(problem)
         # Where the states are the result, they are written straight into it.
-        direct = (
-            not self.density and self.layout.sites is None and (block >= self.times.size or equation.members.size == 1)
-        )
+        is_whole = not problem.density and self.layout.sites is None
+        in_place = is_whole and (block >= self.times.size or equation.members.size == 1)
+        states_name = "population" if problem.unravelling and problem.unravelling.squares else "amplitude"
         for first in range(0, self.times.size, block):
             some = slice(first, first + block)
-            targets = {name: out[name][:, some] for name in (*self.names, *self.observables)}
-            whole = targets.get("population" if problem.squares else "amplitude")
-            frames = solver.advance(self.times[some], whole if direct else None)
-            into = targets.get("population") if direct else None
-            snapshot = Snapshot(equation, frames, self.times[some], self.density, problem.watch, into)
+            targets = {name: out[name][:, some] for name in (*names, *self.request.observables)}
+            written = targets if in_place else {}
+            frames = method.advance(self.times[some], written.get(states_name))
+            snapshot = Snapshot(
+                equation, frames, self.times[some], problem.density, problem.watch, written.get("population")
+            )
+            integrals = books.read(snapshot.by_member(frames.totals).sum(axis=1)) if sampled else {}
             for name, target in targets.items():
-                value = self._read(name, snapshot, sites, losses)
-                if not (direct and name in ("amplitude", "population")):
+                value = integrals[name] if name in integrals else self._read(name, snapshot)
+                if not (in_place and name in ("amplitude", "population")):
                     target[...] = value
             if witness:
                 witness(some, snapshot.values)
             del frames, snapshot  # or two blocks of a large state would be held at once
 
-    def _read(self, name: str, snapshot: Snapshot, sites: np.ndarray, losses: list[str]) -> np.ndarray:
-        frames = snapshot.frames
-        if name in self.observables:
-            return snapshot.expectation(self.observables[name])
+    def _problem(self, equation: Equation, names: list[str], books: Books, is_checked: bool) -> Problem:
+        request = self.request
+        problem = pose(equation, request.initial, request.density, request.start, self.times, self.tol)
+        watch, unravelling, periods = None, problem.unravelling, None
+        if unravelling:
+            off_diagonal = any(observable.operator.ndim == 2 for observable in request.observables.values())
+            needs_amplitudes = off_diagonal or any(name in names for name in ("current", "density", "purity"))
+            unravelling = unravelling._replace(squares=not needs_amplitudes)
+        elif not is_checked:
+            watch = entries_for(equation, request.density, names, self.layout.sites, request.observables.values())
+        elif request.density:
+            watch = whole_density(equation)
+        if request.period:
+            periods = periods_of(request.period, equation.members)
+            require_periodic(self.model, equation, periods, start=request.start, direction=problem.direction)
+        return problem._replace(
+            form=request.form,
+            must_step=request.must_step,
+            watch=watch,
+            integrands=books.integrands,
+            ports=request.form == "dimer" and any(name in names for name in (*AT_PORTS, *RESIDUALS)),
+            phases=self.model.units.time is not None or any(name in names for name in ("amplitude", *AT_PORTS)),
+            unravelling=unravelling,
+            period=periods,
+        )
+
+    def _times_at_once(self, problem: Problem) -> int:
+        """How many outputs are held at once."""
+        watched = problem.initial.shape[1] if problem.watch is None else problem.watch.size
+        each = 16 * (watched + problem.integrands.i.size)
+        if problem.ports:
+            each += int(self.state_bytes()) * problem.equation.matrices
+        return max(1, FRAME_BYTES // max(len(problem.who) * each, 1))
+
+    def _read(self, name: str, snapshot: Snapshot) -> np.ndarray:
+        if name in self.request.observables:
+            return snapshot.expectation(self.request.observables[name])
         if name in self.derived:
-            return snapshot.population()
-        if name not in LOSSES:
-            return snapshot.measure(name, self.layout.sites)
-        if self.unravelled:
-            here = frames.lost[:, None] == sites + LOSSES.index(name) * self.model.size
-            return self.state.population() * ((frames.lost_at[:, None] <= snapshot.times)[..., None] & here[:, None])
-        first = losses.index(name) * sites.size
-        return snapshot.by_member(frames.totals[..., first : first + sites.size]).sum(axis=1)
+            return (
+                snapshot.population() if name == "ipr" else np.ascontiguousarray(snapshot.density_matrix()).view(float)
+            )
+        if name in LOSSES and (fates := snapshot.frames.fates):
+            sites = np.arange(self.model.size) if self.layout.sites is None else self.layout.sites
+            return (fates.when[:, None] <= snapshot.times)[..., None] * fates.lost(name, sites)[:, None]
+        return snapshot.measure(name, self.layout.sites)

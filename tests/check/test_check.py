@@ -6,8 +6,8 @@ from systems import DIMER, chain, close, fmo, lattice, random_density, random_sy
 
 import dimerode as dm
 from dimerode.equation.pieces import Fitter
+from dimerode.methods.lifetimes import linear_solve
 from dimerode.methods.stepping import stepper as stepping
-from dimerode.tasks import efficiency
 
 KINDS = [(driven, noisy) for driven in (False, True) for noisy in (False, True)]
 
@@ -119,8 +119,8 @@ def test_hard_efficiencies_pass(network, initial):
 
 
 def test_a_wrong_efficiency_is_caught(monkeypatch):
-    follow = efficiency.follow_for_ever
-    monkeypatch.setattr(efficiency, "follow_for_ever", lambda model, rho, *rest: follow(model, 1.00001 * rho, *rest))
+    follow = linear_solve.follow_for_ever
+    monkeypatch.setattr(linear_solve, "follow_for_ever", lambda model, rho, *rest: follow(model, 1.00001 * rho, *rest))
     with pytest.warns(UserWarning, match="cross-check failed"):
         run = dm.efficiency(DIMER.replace(trap={1: 2}), 0, check=True)
     close(run.check_error, 1e-5)

@@ -16,6 +16,7 @@ from scipy.linalg import expm
 
 import dimerode as dm
 from dimerode.check import compare as check
+from dimerode.check.states import StateCheck
 from dimerode.cli import main
 from dimerode.command import summary
 from dimerode.command.rerun import difference
@@ -133,8 +134,8 @@ def test_a_scheduler_gets_the_work_and_gives_the_threads_result(command):
 
 def test_a_failed_check_fails_the_command_and_spares_the_earlier_result(command, monkeypatch):
     command(*RUN)
-    earlier, solve = Path("dimer.nc").read_bytes(), check.StateCheck._solve
-    monkeypatch.setattr(check.StateCheck, "_solve", lambda *args: solve(*args) + 1e-4)
+    earlier, solve = Path("dimer.nc").read_bytes(), StateCheck._solve
+    monkeypatch.setattr(StateCheck, "_solve", lambda *args: solve(*args) + 1e-4)
     assert "cross-check failed" in command(*RUN, "--set", "J=[1, 2, 3, 4]", status=1)
     assert Path("dimer.nc").read_bytes() == earlier
     assert dm.load("dimer.failed.nc").check_error.max() > 1e-5

@@ -10,7 +10,7 @@ from systems import DIMER, chain, close, random_density, random_system, refused
 
 import dimerode as dm
 
-SHARED = {"population", "norm", "ipr", "current", "decayed", "trapped"}
+SHARED = {"population", "norm", "ipr", "purity", "current", "decayed", "trapped"}
 RESIDUALS = {"matching_residual", "junction_residual"}
 
 

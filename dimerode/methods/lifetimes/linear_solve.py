@@ -3,21 +3,62 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from dimerode.equation.equation import Equation
-from dimerode.equation.graph import Graph, drained_graph, hops, product_graph
+from dimerode.equation.generator import drained_graph, product_graph
+from dimerode.equation.problem import Problem
 from dimerode.equation.quantity import Quantity, stack
 from dimerode.kernel.block import REALS
 from dimerode.kernel.lifetimes import Limits, Workspace, solve_small
 from dimerode.kernel.residual import Liouvillian
 from dimerode.methods.lifetimes.dark import THRESHOLD, DarkStates
-from dimerode.methods.lifetimes.resolvent import Refined, Solver, reduced_solver, sparse_solver
+from dimerode.methods.lifetimes.outcome import Outcome
+from dimerode.methods.lifetimes.resolvent import Refined, Solver, hermitian_part, reduced_solver, sparse_solver
 from dimerode.methods.stepping.packing import aligned
 from dimerode.model.errors import SolverError
 from dimerode.monitor import Monitor
 
 SMALL = 14  # up to this many sites, the whole generator is factorised, in the kernel
+
+
+class LinearSolve:
+    """X = ∫ρ dt solves LX = −ρ(0)."""
+
+    @staticmethod
+    def work(problem: Problem) -> float:
+        """Infinite unless the problem is constant, and small enough."""
+        equation = problem.equation
+        is_plain = equation.collapse.vanishes() and equation.collective.vanishes() and not equation.thermal
+        if equation.drives or problem.unravelling or not is_plain or len(problem.populations()) > 1:
+            return np.inf
+        return 1.0 if within_reach(equation.size, len(equation.places.pairs), problem.density) else np.inf
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self.problem, self.monitor = problem, monitor
+        monitor.labels.update(form="condensed", series="linear solve")
+
+    def solve(self) -> Outcome:
+        """What stays for ever, and the problem's integrals."""
+        problem, equation = self.problem, self.problem.equation
+        rho = hermitian_part(problem.densities()[0])
+        stays, dwell, moment, coherence = follow_for_ever(equation, rho, problem.promised, self.monitor)
+        stays = np.where(stays > THRESHOLD * problem.populations()[:, None], stays, 0)
+        losses = np.abs(equation.decay.constant) + equation.trap.constant
+        if equation.may_grow and (lasting := (stays * losses).any(axis=1)).any():
+            where = equation.members.describe(int(lasting.argmax()))
+            raise SolverError(f"gain feeds the losses for ever{where}, so they have no limit; give a finite until=")
+        i, j, weight = problem.integrands
+        on, off = i == j, i != j
+        totals, moments = np.zeros((2, len(stays), i.size))
+        rates = weight.constant[:, on].real
+        endless = (stays[:, i[on]] > 0) & (rates != 0)
+        totals[:, on] = np.where(endless, np.inf, rates * np.maximum(dwell, 0)[:, i[on]])
+        moments[:, on] = rates * moment[:, i[on]]
+        keys = equation.entry(*equation.places.pairs.T)
+        dimer = keys.argsort()[np.sort(keys).searchsorted(equation.entry(i[off], j[off]))]
+        totals[:, off] = (weight.constant[:, off] * coherence[:, dimer]).real
+        return Outcome(stays, totals, moments, np.inf)
 
 
 def within_reach(size: int, dimers: int, noisy: bool) -> bool:
@@ -35,7 +76,7 @@ def follow_for_ever(equation: Equation, rho: np.ndarray, tol: float, monitor: Mo
     energy = equation.energy.constant
     centred = energy - (energy.max(axis=1, keepdims=True) + energy.min(axis=1, keepdims=True)) / 2
     equation = equation._replace(energy=Quantity(centred))
-    in_lanes = n <= SMALL and equation.hermitian
+    in_lanes = n <= SMALL and not equation.may_grow
     rows = -(-members // REALS) * REALS if in_lanes else members  # the last member fills the spare lanes
     generator, scale = _generator(equation, rows), _by_member([_scale(equation)[:, None]], rows)[0]
     stays, dwell, moment = np.zeros((3, rows, n))
@@ -80,7 +121,7 @@ def _by_member(parts: list[np.ndarray], rows: int) -> np.ndarray:
 
 
 def _generator(equation: Equation, rows: int) -> Liouvillian:
-    sites, (i, j), (source, target, rate) = np.arange(equation.size), equation.places.pairs.T, hops(equation)
+    sites, (i, j), (source, target, rate) = np.arange(equation.size), equation.places.pairs.T, equation.hops()
     h = [
         (sites, sites, equation.energy.constant),
         (i, j, equation.forward.constant),
@@ -94,7 +135,8 @@ def _generator(equation: Equation, rows: int) -> Liouvillian:
     imaginary = np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
     a, rates = _by_member([part[3] for part in parts], rows), _by_member([rate.constant], rows)
     used, hopping = a.any(axis=1), rates.any(axis=1)
-    return Liouvillian(row[used], col[used], imaginary[used], a[used], source[hopping], target[hopping], rates[hopping])
+    transfers = np.stack([target, target, source, source, 0 * source], axis=1)
+    return Liouvillian(row[used], col[used], imaginary[used], a[used], transfers[hopping], rates[hopping] / 2)
 
 
 def _scale(equation: Equation) -> np.ndarray:
@@ -120,12 +162,12 @@ class _Member:
         )
         self.h = drained_graph(self.equation).dense()[0].astype(complex)
         self.hops = np.zeros((equation.size, equation.size))
-        np.add.at(self.hops, (generator.target, generator.source), generator.rate[:, member])
+        np.add.at(self.hops, (generator.transfers[:, 0], generator.transfers[:, 2]), 2 * generator.weight[:, member])
         self.doubt = 0.0
 
     def solve(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """ρ's mean over infinite time; the rest's integral, and that weighted by t; the dimers whose current lasts."""
-        if not self.equation.hermitian:
+        if self.equation.may_grow:
             return self._solve_general(rho)
         drain, population = -2 * self.h.diagonal().imag, rho.trace().real
         noisy, all_drained = self.hops.any(), drain.min() >= THRESHOLD * self.scale
@@ -190,7 +232,7 @@ class _Member:
         shift = THRESHOLD * self.scale
         if not (self.hops.any() and _suits_sparse_lu(self.equation.size, len(self.equation.places.pairs))):
             return reduced_solver(-1j * self.h, self.hops, shift, self.poll)
-        return sparse_solver(-1j * _sparse(product_graph(self.equation)), shift)
+        return sparse_solver(-1j * product_graph(self.equation).matrix(), shift)
 
     def _by_resolvent(self, solver: Solver, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         refined = self._refined(solver)
@@ -204,10 +246,3 @@ class _Member:
     def _carries_current(self, rho: np.ndarray, population: float) -> np.ndarray:
         i, j = self.equation.places.pairs.T
         return np.abs((self.h[j, i] * rho[i, j]).imag) > 1e-11 * population * np.abs(self.h[j, i])
-
-
-def _sparse(graph: Graph) -> sparse.csc_array:
-    row, col, values = graph.entries()
-    matrix = sparse.csc_array((values.constant[0], (row, col)), shape=(graph.size, graph.size))
-    matrix.eliminate_zeros()
-    return matrix

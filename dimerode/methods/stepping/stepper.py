@@ -1,314 +1,262 @@
-"""Propagation by the stepper: the arrays of a run, and the loop over its windows."""
+"""Propagation by the stepper: the loop over a run's windows of time."""
 
 import math
 
 import numpy as np
 
 from dimerode.equation.bounds import Bounds
-from dimerode.equation.graph import Graph, hops, product_graph
 from dimerode.equation.pieces import Fitter, Window
-from dimerode.equation.problem import Frames, Ports, Problem, overflow
-from dimerode.kernel import arrays
-from dimerode.kernel.arrays import (
-    Chebyshev,
-    Control,
-    Outputs,
-    Pieces,
-    Readout,
-    Run,
-    Scratch,
-    Selection,
-    Shared,
-    Tallies,
-    Taylor,
-)
+from dimerode.equation.problem import Frames, Ports, Problem
+from dimerode.kernel.arrays import DONE, OVERFLOW, STALLED, Chebyshev, Control, Outputs, Pieces, Readout, Run
 from dimerode.kernel.block import LANES, PAIR
-from dimerode.kernel.readout import unpack
 from dimerode.kernel.stepper import evolve, solve_junctions
-from dimerode.methods.stepping.packing import (
-    Packed,
-    aligned,
-    by_group,
-    pack_condensed,
-    pack_density,
-    pack_dimers,
-    spare_slots,
+from dimerode.methods import rounding
+from dimerode.methods.stepping.control import (
+    TINY,
+    chebyshev_series,
+    own_room,
+    shared_room,
+    stepping_work,
+    taylor_series,
 )
+from dimerode.methods.stepping.lanes import Lanes
+from dimerode.methods.stepping.packing import aligned, by_group, spare_slots
 from dimerode.methods.stepping.trajectories import Trajectories
 from dimerode.model.errors import SolverError
-from dimerode.model.limits import release_free_memory, require_memory
 from dimerode.monitor import Monitor
 
-LANE_SITES = 600  # up to this many sites, 8 members fit in the cache side by side
-TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for the others
-SERIES_BYTES = 2**28
 ROUNDING = 1e-16
 # The parts of `tol` that go to the series, and to the fit of the drives. Of the first, a part more goes to dropping the
 # sites that the wave has not reached, and another to the kernel's cutting of the drives' series.
 SERIES, FIT, TRIM = 0.65, 0.1, 0.1
-NO_NUMBERS, NO_AMPLITUDES, NO_POPULATIONS = np.zeros((0, 0), complex), np.zeros((0, 0, 0), complex), np.zeros((0, 0, 0))
-
-
-def uses_lanes(problem: Problem) -> bool:
-    """Whether a block holds 8 states at one site, and not 8 sites of one state."""
-    size, dimers = problem.equation.size, len(problem.equation.places.pairs)
-    if problem.density:  # rows of ρ are lanes already, unless they are too short to fill a block
-        size, dimers = size * size if size < 6 or problem.form == "dimer" else LANE_SITES + 1, 2 * size * dimers
-    size += 2 * dimers * (problem.form == "dimer")
-    return len(problem.who) > 2 and size <= LANE_SITES and problem.streams is None
+PAIR_SECONDS = 5e-8  # at the most, for each pair or tap in a stage
+MOST_STAGES = 10  # for each radian, piece or output
+LONG_RUN = 3600.0  # seconds of work, from which the user is told at the start
+# Where a state may grow, a second run with other steps shows what rounding has grown into:
+SHADOWED = 12.0  # if the growth could pass e to this power
+SHADOW_ORDERS, SHADOW_LENGTH, SHADOW_SCALE = 3, 0.61, 0.73  # its Taylor order is lower, its steps and its state smaller
+SHADOW_MARGIN = 3.0
+NO_MASS, NO_AMPLITUDES, NO_POPULATIONS = np.zeros(0, complex), np.zeros((0, 0, 0), complex), np.zeros((0, 0, 0))
 
 
 class Stepping:
-    """Takes a problem's states forward, a window of the drives at a time."""
+    """Takes a problem's states forward, a window of the drives at a time. Its clock is t × the run's direction."""
 
-    def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None:
-        self.problem, self.bounds, self.monitor = problem, bounds, monitor
-        equation, states = problem.equation, len(problem.who)
-        self.direction = -1 if problem.stop < problem.start else 1
-        self.clock = self.direction * problem.start  # the kernel's time, which always runs forwards
-        self.lanes = LANES if uses_lanes(problem) else 1
-        self.groups = -(-states // self.lanes)
-        self.slots = np.arange(self.groups * self.lanes).reshape(self.groups, self.lanes)
-        if states % self.lanes:  # the last state fills the spare lanes
-            self.slots[-1, states % self.lanes :] = states - 1
-        self.who = problem.who[self.slots]
+    @staticmethod
+    def work(problem: Problem, bounds: Bounds) -> float:
+        """It applies to every problem."""
+        return stepping_work(problem, bounds)
 
-        self.packed = self._pack()
-        self.variant = (
-            f"{type(self.packed.stage).__name__} {self.lanes} {not equation.drives} {problem.streams is None}"
-        )
-        self.pairs = self.packed.tiling.pairs
-        first, rows, self.count = self.packed.holders()
-        self.states = aligned(self.groups, self.pairs * PAIR)
-        initial = by_group(problem.initial, self.slots % len(problem.initial))
-        if self.packed.junctions:
-            initial = (initial / self.count[:, None]).repeat(first[1:] - first[:-1], axis=1)
-        self.states.reshape(self.groups, -1, self.lanes)[:, rows] = initial
+    def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor, is_shadow: bool = False) -> None:
+        self.problem, self.bounds, self.monitor, self.is_shadow = problem, bounds, monitor, is_shadow
+        self.direction = problem.direction
+        self.clock = self.direction * problem.start
+        self.lanes = lanes = Lanes(problem, bounds.generator)
+        self.selection, self.element = lanes.select(problem.watch, whole=problem.ports)
+        self.tallies = lanes.tallies()
+        self.trajectories = Trajectories(problem, lanes) if problem.unravelling else None
 
         self.fitter = self.taylor = None
-        if equation.drives:
-            self.fitter = Fitter(equation, float(bounds.strength.sum()), bounds.pace, self.direction)
-            room = SERIES_BYTES // (16 * PAIR * self.pairs)  # a lower order takes a little longer, in less memory
-            order = max(14, min(round(16 - math.log10(problem.tol)), arrays.MAX_ORDER, room))
-            self.taylor = Taylor(order, np.full(self.groups, 3 / max(bounds.pace, 1e-300)))
-        wiring = by_group(equation.wiring(), self.who)
-        self.wiring = np.ascontiguousarray(wiring.repeat(LANES // self.lanes, axis=2), np.int64)
-        self.trajectories = None if problem.streams is None else Trajectories(problem, self.packed, self.wiring)
-        whole = problem.watch is None or problem.ports
-        self.watched = self.packed.row if problem.watch is None else self.packed.row[problem.watch]
-        self.selection, self.element = self._select(self.watched, whole)
-        self.factor = self.count if problem.watch is None else self.count[problem.watch]
-        self.tallies = self._tallies()
-        self.shared, self.scratch = self._workspace()
-        self.budget(problem.tol, abs(problem.stop - problem.start))
+        if problem.equation.drives:
+            self.fitter = Fitter(problem.equation, float(bounds.strength.sum()), bounds.pace, self.direction)
+            self.taylor = taylor_series(problem, bounds, lanes, SHADOW_ORDERS if is_shadow else 0)
+        self.shared = shared_room(lanes, self.taylor, monitor)
+        self.own = [own_room(lanes, rank, self.fitter.terms if self.fitter else 0) for rank in range(self.shared.team)]
+        stage = type(lanes.packed.stage).__name__
+        self.variant = f"{stage} {lanes.lanes} {self.taylor is None} {self.trajectories is None}"
+        self.shadow = self._shadow()
+        self.budget(problem.tol, problem.duration)
+        self._warn_if_long()
         monitor.labels.update(form=problem.form, series="Taylor" if self.fitter else "Chebyshev")
 
-    def _pack(self) -> Packed:
-        problem, graph = self.problem, self.bounds.graph
-        matrix_free = problem.density and problem.form == "condensed" and self.lanes == 1
-        if problem.density and not matrix_free:
-            dimers = 2.0 * graph.size * len(graph.pairs) + graph.size**2
-            require_memory(2000 * dimers, "the dimer form of this density matrix", "use form='condensed'")
-            graph = product_graph(problem.equation)
-        if self.direction < 0:
-            graph = Graph(
-                graph.size, graph.pairs, *(t.times(-1) for t in (graph.energy, graph.forward, graph.backward))
+    def _shadow(self) -> "Stepping | None":
+        problem, bounds = self.problem, self.bounds
+        if self.is_shadow or not problem.may_grow:
+            return None
+        if not problem.equation.drives and -bounds.slowest.min() * problem.duration < SHADOWED:
+            return None
+        smaller = problem._replace(initial=SHADOW_SCALE * problem.initial, ports=False)
+        return Stepping(smaller, bounds, self.monitor, is_shadow=True)
+
+    def _warn_if_long(self) -> None:
+        if (seconds := self.work(self.problem, self.bounds)) > LONG_RUN:
+            radians = self.bounds.pace * self.problem.duration
+            self.monitor.alert(
+                f"this run will take about {_in_words(seconds)}, since it steps through {radians:.0e} radians. Check "
+                "that the energies, rates and times are in the units that the network names; if its drive is periodic, "
+                "give its period"
             )
-        if matrix_free:
-            return pack_density(graph, hops(problem.equation), self.who)
-        if problem.form == "dimer":
-            return pack_dimers(graph, self.who, problem.equation.memo)
-        seeds = np.flatnonzero(problem.initial.any(axis=0)) if problem.streams is None else None
-        return pack_condensed(graph, self.who, seeds)
-
-    def _select(self, rows: np.ndarray, whole: bool) -> tuple[Selection, np.ndarray]:
-        """The pairs that hold some rows, and each row's first element among those pairs."""
-        element = rows.astype(np.int64) * self.lanes
-        if whole:
-            return Selection(np.arange(self.pairs), np.arange(self.pairs + 1)), element
-        used = np.zeros(self.pairs + 1, bool)
-        used[element // PAIR + 1] = True
-        before = used.cumsum()
-        return Selection(np.flatnonzero(used[1:]), before), before[element // PAIR] * PAIR + element % PAIR
-
-    def _tallies(self) -> Tallies:
-        problem, lane = self.problem, np.arange(self.lanes)
-        i, j, quantity = problem.integrands
-        if not i.size:
-            none, totals = np.zeros(0, np.int64), np.zeros((self.groups, 0))
-            return Tallies(Selection(none, none), none, none, none, none, NO_NUMBERS, totals, totals, NO_NUMBERS)
-        target, channel, weight = quantity.entries()
-        sites = [i[target] * problem.equation.size + j[target]] if problem.density else [i[target], j[target]]
-        selection, elements = self._select(self.packed.row[np.concatenate(sites)], self.trajectories is not None)
-        elements = (elements[:, None] + lane).reshape(len(sites), -1)
-        weight = by_group(weight * math.prod(self.count[ends] for ends in sites) * complex(self.direction), self.who)
-        totals = np.zeros((2, self.groups, self.lanes * i.size))
-        nodes = len(arrays.NODES) if target.size and self.trajectories is None else 0
-        return Tallies(
-            selection,
-            elements[0],
-            np.full_like(elements[0], -1) if problem.density else elements[1],
-            (channel[:, None] % (self.wiring.shape[1] + 1) * LANES + lane).ravel(),
-            (target[:, None] + lane * i.size).ravel(),
-            np.ascontiguousarray(weight).reshape(len(weight), -1),
-            totals[0],
-            totals[1],
-            aligned(nodes, selection.pairs.size * PAIR),
-        )
-
-    def _workspace(self) -> tuple[Shared, list[Scratch]]:
-        tiling, channels = self.packed.tiling, self.wiring.shape[1]
-        slots = self.taylor.order + max(1, spare_slots(tiling)) if self.taylor else 12 if self.pairs <= 64 else 4
-        team = min(self.monitor.threads, self.pairs // TEAM_PAIRS) if tiling.chunk < self.pairs else 1
-        team = max(team, 1) if self.trajectories is None else 1
-        if 16 * PAIR * self.pairs * slots > SERIES_BYTES / 2:
-            release_free_memory()
-        shared = Shared(
-            aligned(slots, tiling.slot * PAIR),
-            np.zeros((arrays.MAX_ORDER + 1, -(-self.pairs // tiling.chunk))),
-            team,
-            np.zeros(32, np.int64)[16:17],  # on a cache line of its own
-            self.monitor.stop,
-            self.monitor.kernel,
-        )
-        terms, scratch = self.fitter.terms if self.fitter else 1, []
-        for rank in range(team):
-            blocks = aligned(2 * channels * terms + channels + 2, LANES)
-            held, local = blocks[: 2 * channels * terms].reshape(2, channels, terms, LANES)
-            blocks[-2:] = 1 + 1j
-            basis = np.empty((arrays.MAX_POINTS + 1, arrays.MAX_ORDER + 1 if self.fitter else arrays.MAX_TERMS))
-            degree, counts = np.zeros(channels, np.int64), np.zeros(len(basis), np.int64)
-            values, bounds, sizes = blocks[-channels - 2 : -1].ravel(), np.zeros(terms), np.zeros(arrays.MAX_ORDER + 1)
-            scratch.append(
-                Scratch(
-                    rank, held, local, degree, values, bounds, sizes, np.empty(len(basis)), basis, counts, blocks[-1]
-                )
-            )
-        return shared, scratch
 
     def budget(self, tol: float, horizon: float) -> None:
         """Allow an error of `tol` over the next `horizon` of time."""
-        equation = self.problem.equation
-        self.horizon, self.origin = max(horizon, 1e-300), self.clock
-        # Without gain, no error grows later. With it, one may outgrow the state, so none is allowed beyond rounding.
-        grows = not equation.hermitian or (self.direction < 0 and not equation.loss().vanishes())
-        self.rate = 0.0 if grows else tol / self.horizon / math.sqrt(self.count.max())
-        if self.problem.density and not equation.jump.vanishes():
-            self.rate /= math.sqrt(equation.size)  # jumps contract the trace norm, not the one that is measured
-
-    def _plan(self, outputs: int, span: float) -> tuple[Control, Chebyshev | None]:
-        """How to step over a window that holds so many outputs."""
-        width, damping = (
-            bound.repeat(self.groups) if bound.size == 1 else bound[self.who].max(axis=1)
-            for bound in (self.bounds.width, self.bounds.damping)
-        )
-        trim = TRIM if self.packed.tiling.lowest.size else 0.0
-        control = Control(SERIES * self.rate, ROUNDING, trim, self.lanes > 1, width + damping)
-        if self.taylor:
-            return control, None
-        span = max(span, 1e-150)
-        radius = width + 2 * damping + 1e-3 / span
-        growth = np.arccosh((width + 1j * damping) / radius).real + 1e-9
-        # Long steps waste fewer terms, but every output within a step costs a sum over all of them.
-        crowding = 0.1 * outputs * self.selection.pairs.size / self.pairs / (radius * span)
-        z = np.minimum((5.3 / (crowding + 0.002)) ** 0.6, 10.0 if len(self.tallies.nodes) else 200.0)
-        z = np.minimum(z, np.where(self.rate > 1e-13 * radius, 5.0, 2.0) / growth)  # or the terms would cancel
-        return control._replace(radius=radius), Chebyshev(np.maximum(z, 1) / radius, np.exp(growth))
+        generator = self.bounds.generator
+        self.horizon, self.origin = max(horizon, TINY), self.clock
+        self.rate = tol / self.horizon / math.sqrt(self.lanes.ports.max())
+        if len(generator.transfers.target) or generator.sandwiches or generator.tiers:
+            self.rate /= math.sqrt(generator.graph.size)  # these contract the trace norm, not the one that is measured
+        if self.problem.may_grow:  # an error may outgrow the state, so none is allowed beyond rounding
+            self.rate = 0.0
+        if self.shadow:
+            self.shadow.budget(tol, horizon)
 
     def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
         """The states at the next few times."""
-        clocks, states = self.direction * times, len(self.problem.who)
-        rows = self.groups if self.problem.ports else 1  # the flows are found afterwards; else groups take turns
-        values = aligned(rows, times.size, self.selection.pairs.size * PAIR, zeros=self.packed.tiling.lowest.size > 0)
+        problem, lanes, clocks = self.problem, self.lanes, self.direction * times
+        rows = lanes.groups if problem.ports else 1  # the flows are found afterwards; else groups take turns
+        is_trimmed = lanes.packed.tiling.lowest.size > 0
+        values = aligned(rows, times.size, self.selection.pairs.size * PAIR, zeros=is_trimmed)
         readout = self._readout(times, into)
-        totals = np.zeros((self.groups, times.size, self.tallies.totals.shape[1]))
+        totals = np.zeros((lanes.groups, times.size, self.tallies.totals.shape[1]))
         done = 0
         while done < times.size:
-            if self.fitter and clocks[-1] > self.clock:
-                window = self.fitter.fit(self.clock, clocks[-1], FIT * self.rate, self.horizon)
-            else:
-                curves = self.fitter.curves if self.fitter else 0
-                terms = self.scratch[0].bounds.size
-                window = Window(np.array([self.clock, clocks[-1]]), np.zeros((1, curves, terms)), np.zeros(curves))
+            window = self._window(clocks[-1])
             upto = int(clocks.searchsorted(window.edges[-1], "right"))
             self._cross(window, Outputs(clocks[:upto], done, self.selection, values, totals, readout))
             done = upto
 
-        by_lane = totals.reshape(self.groups, times.size, self.lanes, -1).swapaxes(1, 2)
-        moments = self.tallies.moments.reshape(self.who.size, -1)[:states]
-        ports = self._ports(values, times, readout.phase) if self.problem.ports else None
-        out = readout.populations if self.problem.squares else readout.amplitudes
-        frames = Frames(out, by_lane.reshape(self.who.size, times.size, -1)[:states], self.direction * moments, ports)
-        return self.trajectories.complete(frames) if self.trajectories else frames
+        frames = Frames(
+            values=readout.populations if len(readout.populations) else readout.amplitudes,
+            totals=lanes.by_state(totals.reshape(lanes.groups, times.size, lanes.lanes, -1)),
+            moments=self.direction * self.tallies.moments.reshape(lanes.who.size, -1)[: len(problem.who)],
+            ports=self._ports(values, times, readout.phase) if problem.ports else None,
+            fates=self.trajectories.fates() if self.trajectories else None,
+        )
+        if problem.unravelling:  # the kernel's trajectories have a population of 1
+            population = problem.unravelling.population[:, None]
+            frames = frames._replace(totals=population[..., None] * frames.totals, moments=population * frames.moments)
+        if not self.is_shadow:
+            self._report_rounding(times, frames)
+        return frames
+
+    def _window(self, stop: float) -> Window:
+        """The drives from the clock on, as far as `stop` or less."""
+        if self.fitter and stop > self.clock:
+            return self.fitter.fit(self.clock, stop, FIT * self.rate, self.horizon)
+        curves, terms = (self.fitter.curves, self.fitter.terms) if self.fitter else (0, 1)
+        return Window(np.array([self.clock, stop]), np.zeros((1, curves, terms)), np.zeros((1, curves)))
 
     def _readout(self, times: np.ndarray, into: np.ndarray | None) -> Readout:
-        problem, centre = self.problem, self.bounds.centre
+        problem, unravelling = self.problem, self.problem.unravelling
         phase = np.ones((1, times.size), complex)
-        if centre.any():
-            centre = centre[problem.who] if centre.size > 1 else centre
-            phase = np.exp(-1j * centre[:, None] * (times - problem.start))
-        shape = (len(problem.who), times.size, self.element.size)
-        out = np.empty(shape, float if problem.squares else complex) if into is None else into
-        both = (NO_AMPLITUDES, out) if problem.squares else (out, NO_POPULATIONS)
-        mass = self.trajectories.mass if self.trajectories else NO_NUMBERS.ravel()
-        return Readout(self.element, self.factor, phase, mass, problem.population, *both)
+        if self.bounds.centre.any():
+            phase = np.exp(
+                -1j * rounding.by_state(problem, self.bounds.centre)[:, None] * np.abs(times - problem.start)
+            )
+        squares = unravelling is not None and unravelling.squares
+        if into is None:
+            into = np.empty((len(problem.who), times.size, self.element.size), float if squares else complex)
+        return Readout(
+            element=self.element,
+            factor=self.lanes.ports if problem.watch is None else self.lanes.ports[problem.watch],
+            phase=phase,
+            mass=self.trajectories.mass if self.trajectories else NO_MASS,
+            population=unravelling.population if unravelling else np.ones(1),
+            amplitudes=NO_AMPLITUDES if squares else into,
+            populations=into if squares else NO_POPULATIONS,
+        )
+
+    def _control(self, outputs: int, span: float) -> tuple[Control, Chebyshev | None]:
+        """How to step over a window that holds so many outputs."""
+        lanes, chebyshev = self.lanes, None
+        if self.taylor:
+            radius = lanes.by_group(self.bounds.width + self.bounds.damping)
+        else:
+            held = outputs * self.selection.pairs.size / lanes.pairs
+            radius, chebyshev = chebyshev_series(self.problem, self.bounds, lanes, span, held, self.rate)
+            if self.is_shadow:
+                radius = radius / SHADOW_LENGTH
+                chebyshev = chebyshev._replace(longest=SHADOW_LENGTH * chebyshev.longest)
+        trim = TRIM if lanes.packed.tiling.lowest.size else 0.0
+        return Control(SERIES * self.rate, ROUNDING, trim, lanes.lanes > 1, radius), chebyshev
 
     def _cross(self, window: Window, outputs: Outputs) -> None:
         """Run the kernel over one window."""
-        monitor, span = self.monitor, window.edges[-1] - self.clock
+        monitor, lanes, span = self.monitor, self.lanes, window.edges[-1] - self.clock
         if monitor.deadline < math.inf:
             monitor.poll(self._seconds(window, outputs.times.size))
         monitor.kernel[:] = 0
         monitor.window = ((self.clock - self.origin) / self.horizon, span / self.horizon)
-        control, chebyshev = self._plan(outputs.times.size - outputs.first, span)
-        pieces = Pieces(window.edges, window.coefficients, self.wiring, self.bounds.strength)
-        events = self.trajectories.hops(window) if self.trajectories else None
+        control, chebyshev = self._control(outputs.times.size - outputs.first, span)
+        pieces = Pieces(window.edges, window.coefficients, lanes.wiring, self.bounds.strength)
+        hops = self.trajectories.hops(window) if self.trajectories else None
 
         def work(rank: int) -> tuple[int, int, float]:
-            run = Run(control, self.packed.tiling, pieces, outputs, self.tallies, self.shared, self.scratch[rank])
-            return evolve(self.packed.stage, run, self.taylor, chebyshev, events, self.states, variant=self.variant)
+            stage, scratch = self.own[rank]
+            run = Run(control, lanes.packed.tiling, pieces, outputs, self.tallies, self.shared, scratch)
+            return evolve(stage, run, self.taylor, chebyshev, hops, lanes.states, variant=self.variant)
 
         status, group, clock = monitor.together(work, self.shared.team)
         monitor.poll()
-        monitor.counts.update(steps=int(monitor.kernel[1]), stages=int(monitor.kernel[2]))
-        if status != arrays.DONE:
+        monitor.counts["steps"] += int(monitor.kernel[1])
+        monitor.counts["stages"] += int(monitor.kernel[2])
+        if status != DONE:
             raise self._failure(status, group, self.direction * clock)
         self.clock = window.edges[-1]
 
     def _seconds(self, window: Window, outputs: int) -> float:
         """Roughly the most that the kernel can take over a window."""
-        if self.variant not in evolve.variants:
-            return math.inf
         size = self.bounds.pace + self.bounds.strength.sum() * window.peaks.max(initial=0)
-        return self.stage_seconds() * (10 * size * (window.edges[-1] - self.clock) + 10 * (window.edges.size + outputs))
+        radians = size * (window.edges[-1] - self.clock)
+        return self.stage_seconds() * MOST_STAGES * (radians + window.edges.size + outputs)
 
     def stage_seconds(self) -> float:
-        """Roughly what one stage of every group takes."""
-        taps = self.packed.tiling.taps
-        return self.groups * (self.pairs + int((taps[:, 3] - taps[:, 2]).sum()) + 2) * 5e-8
+        """Roughly the most that one stage of every group takes."""
+        taps = self.lanes.packed.tiling.taps
+        return self.lanes.groups * (self.lanes.pairs + int((taps[:, 3] - taps[:, 2]).sum()) + 2) * PAIR_SECONDS
+
+    def _report_rounding(self, times: np.ndarray, frames: Frames) -> None:
+        problem, bounds, monitor = self.problem, self.bounds, self.monitor
+        if self.fitter:
+            rounding.report(problem, monitor, self.fitter.rounding(), rounding.SPACING)
+        if rounding.PER_RADIAN * (bounds.pace + bounds.level.max()) * problem.duration > rounding.limit(
+            problem.promised
+        ):
+            exposure = rounding.PER_RADIAN * rounding.surviving(problem, bounds)
+            for size, cause in (
+                (rounding.frequencies(problem, bounds), rounding.PHASE),
+                (bounds.damping, rounding.RATE),
+            ):
+                rounding.report(problem, monitor, rounding.by_state(problem, exposure * size), cause)
+        if self.shadow:
+            counts = monitor.counts.copy()
+            difference = self.shadow.advance(times).values / SHADOW_SCALE - frames.values
+            monitor.counts = counts
+            sizes = np.maximum(1, np.abs(frames.values).max(axis=2))
+            errors = SHADOW_MARGIN * (np.abs(difference).max(axis=2) / sizes).max(axis=1)
+            rounding.report(problem, monitor, errors, rounding.GROWTH)
 
     def _failure(self, status: int, group: int, t: float) -> SolverError:
-        sizes = np.abs(self.shared.terms[0].reshape(-1, self.lanes)).max(axis=0)
-        if status == arrays.STALLED and self.lanes > 1:
-            sizes = np.abs(self.shared.terms[1].reshape(-1, self.lanes)).max(axis=0)
-        where = f"t = {t:.6g}{self.problem.equation.members.describe(self.who[group, sizes.argmax()])}"
-        if status == arrays.OVERFLOW:
-            return overflow(where)
+        lanes = self.lanes
+        term = self.shared.terms[1 if status == STALLED else 0]
+        lane = np.abs(term.reshape(-1, lanes.lanes)).max(axis=0).argmax()
+        where = f"t = {t:.6g}{self.problem.equation.members.describe(lanes.who[group, lane])}"
+        if status == OVERFLOW:
+            return rounding.overflow(self.problem, where)
         return SolverError(
-            f"at {where} the steps are too short for doubles to count; check the size of the couplings and drives "
-            "there, and their units"
+            f"at {where} the steps are too short for doubles to count",
+            "check the size of the couplings and drives there, and their units",
         )
 
     def _ports(self, values: np.ndarray, times: np.ndarray, phase: np.ndarray) -> Ports:
         """The integrated port amplitudes, and the flows that the dimer stage finds for them."""
-        packed = self.packed
-        assert packed.junctions is not None and packed.port_row is not None
-        channels = by_group(self.problem.equation.channels(times), self.who).repeat(LANES // self.lanes, axis=-1)
-        y, f = np.empty((2, len(self.problem.who), times.size, packed.port_row.size), complex)
-        element, ones, flows = packed.port_row * self.lanes, np.ones(packed.port_row.size), np.empty_like(values)
-        unpack(values, self.lanes, element, ones, phase, y)
-        operand = aligned((1 + spare_slots(packed.tiling)) * packed.tiling.slot * PAIR)
+        lanes, packed = self.lanes, self.lanes.packed
+        assert packed.junctions is not None
+
+        def at_ports(array: np.ndarray) -> np.ndarray:
+            rows = array.reshape(lanes.groups, times.size, -1, lanes.lanes)[:, :, packed.port_row]
+            return phase[..., None] * lanes.by_state(rows.swapaxes(2, 3))
+
+        y, flows = at_ports(values), np.empty_like(values)
+        channels = by_group(self.problem.equation.channels(times), lanes.who).repeat(LANES // lanes.lanes, axis=-1)
         channels = np.ascontiguousarray(channels * (1 + 1j))
-        solve_junctions(packed.stage, packed.tiling, values, channels, operand, flows, variant=str(self.lanes))
-        unpack(flows, self.lanes, element, self.direction * ones, phase, f)
+        operand = aligned((1 + spare_slots(packed.tiling)) * packed.tiling.slot * PAIR)
+        solve_junctions(packed.stage, packed.tiling, values, channels, operand, flows, variant=str(lanes.lanes))
+        f = self.direction * at_ports(flows)
         return Ports(y, f, *packed.junctions.residuals(y, f))
+
+
+def _in_words(seconds: float) -> str:
+    for unit, length in (("years", 3.156e7), ("days", 86400.0)):
+        if seconds > 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds / 3600:.1f} hours"

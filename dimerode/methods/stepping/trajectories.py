@@ -2,66 +2,120 @@
 
 import numpy as np
 
-from dimerode.equation.graph import hops
+from dimerode.equation.books import line_of
+from dimerode.equation.generator import collapse_drains
 from dimerode.equation.pieces import Window
-from dimerode.equation.problem import Frames, Problem
-from dimerode.equation.quantity import stack
-from dimerode.kernel.arrays import Hops
-from dimerode.kernel.block import LANES, PAIR
-from dimerode.methods.stepping.packing import Packed
+from dimerode.equation.problem import ON_NETWORK, Fates, Problem
+from dimerode.equation.quantity import Quantity, stack, zeros
+from dimerode.kernel.arrays import Collapses, Hops
+from dimerode.kernel.block import PAIR
+from dimerode.methods.stepping.lanes import Lanes
 from dimerode.model.ensemble import open_unit
 
-TRIALS = 32  # integrals are sampled at the trials, so a window has at least this many on average
+LOSS = -1  # the target of a hop that ends a trajectory
+# One clock serves a whole window, unless it makes over so many trials, and so many times more than one for each piece.
+MANY_TRIALS, WASTEFUL = 256, 4
+PIECES_AT_ONCE = 2**22  # numbers, while the clocks are found
 
 
 class Trajectories:
     """Each state of the problem keeps its population until decay or a trap takes it whole."""
 
-    def __init__(self, problem: Problem, packed: Packed, wiring: np.ndarray) -> None:
-        assert problem.streams is not None
-        equation, size, states = problem.equation, problem.equation.size, len(problem.who)
-        self.problem, self.wiring = problem, wiring[..., 0]
-        source, target, rate = hops(equation)
-        sites = np.arange(size)
-        source, target = np.concatenate([sites, sites, source]), np.concatenate([np.full(2 * size, -1), target])
-        self.rates = stack([equation.decay, equation.trap, rate]).rows(problem.who)
-        self.outflow = self.rates.onto(source, size)
+    def __init__(self, problem: Problem, lanes: Lanes) -> None:
+        assert problem.unravelling is not None
+        self.problem, self.lanes, self.unravelling = problem, lanes, problem.unravelling
+        equation, packed, size = problem.equation, lanes.packed, problem.equation.size
+        self.is_collective = not equation.collective.vanishes()
+        sites, (source, target, rate) = np.arange(size), equation.hops()
+        source = np.concatenate([sites, sites, source])
+        target = np.concatenate([np.full(2 * size, LOSS), target])
+        decay = zeros(size) if self.is_collective else equation.decay
+        rates = stack([decay, equation.trap, rate]).rows(problem.who)
+        collapses, greatest = self._collapses()
+        self.outflow = rates.onto(source, size).plus(greatest)
 
-        place, channel, weight = self.rates.entries()
+        place, channel, weight = rates.entries()
         order = np.argsort(packed.row[source[place]], kind="stable")
         self.place = place[order]  # below 2 × size, a decay or a trap
         element = packed.row[source[self.place]].astype(np.int64)
-        first, rows, count = packed.holders()
-        pairs = packed.tiling.pairs
-        mass = np.zeros(pairs * PAIR)
-        mass[rows] = count.repeat(np.diff(first))
-        self.mass = mass * (1 + 1j)  # in both parts of each lane
+        first, rows, ports = packed.holders()
+        self.mass = np.zeros(lanes.pairs * PAIR, complex)
+        self.mass[rows] = (1 + 1j) * ports.repeat(np.diff(first))
         self.arrays = Hops(
-            clock=np.zeros(states),
-            wait=-np.log(open_unit(problem.streams[:, 0])),
-            stream=problem.streams[:, 1].copy(),
-            fate=np.full(states, -1),
-            when=np.zeros(states),
-            mass=mass,
-            first_entry=np.searchsorted(element, np.arange(pairs + 1) * PAIR),
+            clock=np.zeros((1, 1)),
+            wait=-np.log(open_unit(self.unravelling.streams[:, 0])),
+            stream=self.unravelling.streams[:, 1].copy(),
+            fate=np.full(len(problem.who), ON_NETWORK),
+            when=np.zeros(len(problem.who)),
+            mass=self.mass,
+            first_entry=np.searchsorted(element, np.arange(lanes.pairs + 1) * PAIR),
             element=element,
-            channel=channel[order] % (wiring.shape[1] + 1) * LANES,
-            rate=np.ascontiguousarray(weight[:, order] * count[source[self.place]] ** 2),
+            channel=lanes.channel_elements(channel[order]),
+            rate=np.ascontiguousarray(weight[:, order] * ports[source[self.place]] ** 2),
             target=target[self.place],
             first_port=first,
             ports=rows.astype(np.int64),
+            collapses=collapses,
         )
 
-    def hops(self, window: Window) -> Hops:
-        """The kernel's arrays, with a clock that no site's total rate passes in this window."""
-        clock = self.outflow.at(window.peaks[self.wiring][:, None]).max(axis=(1, 2))
-        span = window.edges[-1] - window.edges[0]
-        if self.problem.integrands.i.size and span > 0:
-            clock = np.maximum(clock, TRIALS / span)
-        return self.arrays._replace(clock=np.resize(clock, len(self.problem.who)))
+    def _collapses(self) -> tuple[Collapses, Quantity]:
+        """An event for each collapse operator, then one for collective decay; and Gershgorin's bound on their rate."""
+        equation, lanes = self.problem.equation, self.lanes
+        operators = equation.places.operators
+        event = left = right = site = np.zeros(0, np.intp)
+        rate = zeros(0)
+        if operators.number:
+            event, right, left, value = collapse_drains(equation)
+            site, rate = left, equation.collapse.take(event).times(value)
+        if self.is_collective:
+            (i, j, decay), place, _ = line_of("decayed", equation)
+            event = np.concatenate([event, np.full(i.size, operators.number)])
+            left, right, site = np.concatenate([left, i]), np.concatenate([right, j]), np.concatenate([site, place])
+            rate = stack([rate, decay])
+        rate = rate.rows(self.problem.who)
+        halves = rate.moduli().times(0.5)
+        greatest = halves.onto(left, equation.size).plus(halves.onto(right, equation.size))
 
-    def complete(self, frames: Frames) -> Frames:
-        """Say where and when each state was lost."""
-        fate = self.arrays.fate
-        lost = np.where(fate >= 0, self.place[fate] if self.place.size else 0, -1)
-        return frames._replace(lost=lost, lost_at=np.where(fate >= 0, self.arrays.when, np.inf))
+        term, channel, weight = rate.entries()
+        order = np.argsort(event[term], kind="stable")
+        term, events = term[order], np.arange(operators.number + self.is_collective + 1)
+        row, ports = lanes.packed.row.astype(np.int64), lanes.ports
+        collapses = Collapses(
+            first_term=event[term].searchsorted(events),
+            left=row[left[term]],
+            right=row[right[term]],
+            channel=lanes.channel_elements(channel[order]),
+            weight=np.ascontiguousarray(weight[:, order] * ports[left[term]] * ports[right[term]], complex),
+            site=site[term].astype(np.int64),
+            first_effect=operators.which.searchsorted(events),
+            target=operators.row,
+            source=row[operators.col],
+            value=(operators.value * ports[operators.col]).astype(complex),
+            shares=np.zeros((len(self.problem.who), equation.size if self.is_collective else 0)),
+        )
+        return collapses, greatest
+
+    def hops(self, window: Window) -> Hops:
+        """The kernel's arrays, with a clock that no state's total rate passes."""
+        wiring, widths = self.lanes.wiring[..., 0], np.diff(window.edges)
+        span = window.edges[-1] - window.edges[0]
+        least = self.unravelling.least_trials / span if span > 0 else 0.0
+
+        def clocks(peaks: np.ndarray) -> np.ndarray:
+            return np.maximum(self.outflow.at(peaks[:, wiring].swapaxes(0, 1)).max(axis=2), least)
+
+        clock = clocks(window.peaks.max(axis=0, keepdims=True))
+        if self.outflow.where.size and clock.max() * span > MANY_TRIALS:
+            numbers = len(clock) * (self.problem.equation.size + self.outflow.where.size) * widths.size
+            parts = np.array_split(window.peaks, min(widths.size, 1 + numbers // PIECES_AT_ONCE))
+            by_piece = np.concatenate([clocks(peaks) for peaks in parts], axis=1)
+            is_wasteful = clock[:, 0] * span > np.maximum(WASTEFUL * (by_piece @ widths), MANY_TRIALS)
+            clock = np.where(is_wasteful[:, None], by_piece, clock)
+        return self.arrays._replace(clock=np.ascontiguousarray(clock))
+
+    def fates(self) -> Fates:
+        """Where and when each state was lost."""
+        fate, size = self.arrays.fate, self.problem.equation.size
+        place = np.append(self.place, [2 * size, ON_NETWORK])[fate]
+        when = np.where(fate == ON_NETWORK, np.inf, self.arrays.when)
+        return Fates(place, when, self.arrays.collapses.shares, self.unravelling.population, size)

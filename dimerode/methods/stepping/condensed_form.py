@@ -1,0 +1,47 @@
+"""From a graph to the arrays of the condensed stage."""
+
+import numpy as np
+
+from dimerode.equation.graph import Graph
+from dimerode.equation.quantity import NO_INDEX
+from dimerode.kernel.block import LANES, PAIR
+from dimerode.kernel.packing import breadth_first
+from dimerode.methods.stepping.packing import (
+    Packed,
+    graph_entries,
+    sliced,
+    tile,
+)
+
+CHUNK = 16  # pairs that a condensed stage takes at a time, so that what follows it finds them in the nearest cache
+REORDER = 64  # from this many sites, it pays to number them from where the wave starts and skip the rest
+
+
+def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> Packed:
+    """The condensed form, for the members `who` (group, lane), whose waves start on the sites `seeds`, or anywhere."""
+    width = LANES // who.shape[1]
+    rows = 2 * width  # in a pair
+    pairs = -(-graph.size // rows)
+    reordered = width > 1 and graph.size >= REORDER
+    row, lowest, highest = np.arange(graph.size, dtype=np.int32), NO_INDEX, NO_INDEX
+    if reordered:
+        row, lowest, highest = _number_outwards(graph, seeds, pairs)
+    constant, (i, j, weight), channel = graph_entries(graph, row)
+    tiling, shift = tile(j // rows, channel, pairs, CHUNK if reordered else pairs)
+    stage = sliced([*constant, (i, j + shift * rows, weight)], 2 * pairs, width, who)
+    return Packed(stage, tiling._replace(lowest=lowest, highest=highest), row)
+
+
+def _number_outwards(graph: Graph, seeds: np.ndarray | None, pairs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each site's row, counted from the seeds; and how far down and up a stage spreads any range of rows."""
+    size = graph.size
+    row, work = np.empty(size, np.int32), np.zeros((4, size + 1), np.int32)
+    neighbours = np.empty(graph.pairs.size, np.int32)
+    if seeds is None:  # from a far end, the sites at any one distance are fewest
+        breadth_first(graph.pairs, np.zeros(1, np.int32), work, neighbours, row)
+        seeds, work = work[1, size - 1 : size], np.zeros_like(work)
+    breadth_first(graph.pairs, seeds.astype(np.int32), work, neighbours, row)
+    lowest, highest = np.tile(np.arange(pairs * PAIR + 1, dtype=np.int32), (2, 1))
+    lowest[:size] = np.minimum.accumulate(work[2, size - 1 :: -1])[::-1]
+    highest[1 : size + 1] = np.maximum.accumulate(work[3, :size]) + 1
+    return row, lowest, highest

@@ -1,0 +1,164 @@
+"""How long the steps are, how much room they need, and what they cost."""
+
+import math
+
+import numpy as np
+
+from dimerode.equation.bounds import Bounds
+from dimerode.equation.problem import Problem
+from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, Scratch, Shared, Taylor
+from dimerode.kernel.block import LANES, PAIR
+from dimerode.kernel.density import Density
+from dimerode.kernel.step import Stage
+from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
+from dimerode.methods.stepping.packing import aligned, spare_slots
+from dimerode.model.limits import release_free_memory
+from dimerode.monitor import Monitor
+
+TINY = 1e-300
+SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more memory than this,
+LEAST_ORDER = 14  # down to this one
+ORDER_AT_TOL_1 = 16  # and one more for each digit of tol
+FIRST_STEP = 3.0  # radians, for the first trial
+
+LONGEST = 200.0  # radians of a Chebyshev step
+LONGEST_TALLIED = 10.0  # or, if integrals are taken over it, as many as their quadrature allows
+CANCELLATION, CANCELLATION_NEAR_ROUNDING = 5.0, 2.0  # the log of how far its terms may exceed their sum
+NEAR_ROUNDING = 1e-13  # an allowance for each radian that leaves no room for more
+FEW_PAIRS = 64  # a state this small keeps many Chebyshev terms before it sums them,
+MANY_SLOTS, FEW_SLOTS = 12, 4  # and a larger one few
+TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for the others
+
+# The work of stepping:
+STAGES_PER_RADIAN = {"constant": 1.3, "tallied": 4.0, "driven": 7.0}
+STAGES_PER_RATE = 1.3  # for each unit of the fastest rate × time, as a multiple of those
+STAGES_PER_PIECE = 12  # of samples, at whose times every step ends
+SET_UP, STAGE_SECONDS = 2e-4, 3e-8  # for a problem; for each stage of each group
+ENTRY_SECONDS = 4e-10  # for each entry of the generator, in each stage of each state
+TRANSFER_ENTRIES, DIMER_ENTRIES, DRIVEN_ENTRIES = 5, 4, 2.5  # how many entries such a one counts as
+OUTPUT_SECONDS = 1.5e-10  # for each term of the series, in each entry of an output
+TERMS_PER_OUTPUT = 25
+
+
+def stepping_work(problem: Problem, bounds: Bounds) -> float:
+    """The seconds that stepping takes."""
+    equation, generator, states = problem.equation, bounds.generator, len(problem.who)
+    if equation.drives:
+        stages = STAGES_PER_RADIAN["driven"] * bounds.pace * problem.duration
+        stages += STAGES_PER_PIECE * _knots(problem)
+    else:
+        per_radian = STAGES_PER_RADIAN["tallied" if problem.integrands.i.size else "constant"]
+        stages = per_radian * float((bounds.width + STAGES_PER_RATE * bounds.damping).max()) * problem.duration
+    lanes = lanes_for(problem, generator)
+    watched = generator.state_size() if problem.watch is None else problem.watch.size
+    outputs = problem.times.size * watched * TERMS_PER_OUTPUT * OUTPUT_SECONDS
+    each_stage = STAGE_SECONDS / lanes + ENTRY_SECONDS * _entries(problem, bounds, lanes)
+    return SET_UP + -(-states // lanes) * lanes * (stages * each_stage + outputs)
+
+
+def _knots(problem: Problem) -> int:
+    grids = {drive.node.leaf.samples.times.size for drive in problem.equation.drives if drive.node.op == "samples"}
+    return max(grids, default=0)
+
+
+def _entries(problem: Problem, bounds: Bounds, lanes: int) -> float:
+    """What one stage of one state costs, in entries of a sparse matrix."""
+    generator = bounds.generator
+    if is_matrix_free(problem, generator, lanes):
+        levels = -(-generator.graph.size // LANES) * LANES
+        products = generator.graph.size + 2 * len(generator.graph.pairs) + 4 * levels
+        products += sum(4 * (sandwich.operator.nnz + 3 * levels) for sandwich in generator.sandwiches)
+        entries = levels * products / 2 + TRANSFER_ENTRIES * len(generator.transfers.target)
+        if generator.tiers:
+            entries = entries * generator.tiers.size + 2 * levels * len(generator.tiers.links)
+    else:
+        entries = 2 * generator.state_size() + 2 * generator.state_dimers()
+        entries *= DIMER_ENTRIES if problem.form == "dimer" else 1
+    return entries * (DRIVEN_ENTRIES if problem.equation.drives else 1)
+
+
+def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0) -> Taylor:
+    """The order of a driven run's steps, less `lower`, and the length to try first."""
+    room = SERIES_BYTES // (16 * PAIR * lanes.pairs)
+    order = max(LEAST_ORDER, min(round(ORDER_AT_TOL_1 - math.log10(problem.tol)), MAX_ORDER, room))
+    return Taylor(order - lower, np.full(lanes.groups, FIRST_STEP / max(bounds.pace, TINY)))
+
+
+def chebyshev_series(
+    problem: Problem, bounds: Bounds, lanes: Lanes, span: float, density_of_outputs: float, rate: float
+) -> tuple[np.ndarray, Chebyshev]:
+    """Each group's radius, and its steps over a window. `rate` is the error allowed for each unit of time.
+
+    The box around the numerical range is moved by its mean rate, and an ellipse is laid through its corners.
+    `density_of_outputs` counts the outputs in the window, each by the part of the state that it holds.
+    """
+    width, fastest, slowest = (
+        lanes.by_group(bounds.width),
+        lanes.by_group(bounds.fastest),
+        -lanes.by_group(-bounds.slowest),
+    )
+    damping = np.zeros(lanes.groups) if problem.may_grow else np.maximum(fastest + slowest, 0) / 2
+    spread = np.maximum(fastest - damping, damping - slowest)
+    span = max(span, math.sqrt(TINY))
+    radius = width + 2 * spread + 1e-3 / span + 0.1 * damping  # never zero, nor so small that the factor underflows
+    growth = np.arccosh((width + 1j * spread) / radius).real + 1e-9  # of the terms, as a logarithm
+
+    # Long steps waste fewer terms, but every output within a step costs a sum over all of them.
+    crowding = 0.1 * density_of_outputs / (radius * span)
+    z = np.minimum((5.3 / (crowding + 0.002)) ** 0.6, LONGEST_TALLIED if problem.integrands.i.size else LONGEST)
+    cancellation = np.where(rate > NEAR_ROUNDING * radius, CANCELLATION, CANCELLATION_NEAR_ROUNDING)
+    z = np.minimum(z, cancellation / np.maximum(np.sinh(growth) - damping / radius, TINY))
+    z = np.minimum(z, LONGEST / (1 + 2 * growth))  # which keeps the terms within MAX_TERMS
+    # An error must also stay small beside what is left of a state that the step drains.
+    slowest = np.maximum(slowest, 0)
+    leak = lanes.by_group(problem.equation.loss().constant.max(axis=1)) if problem.density else fastest
+    z = np.minimum(z, cancellation * radius / np.maximum(leak - slowest, 1e-9 * radius))
+    if problem.integrands.i.size:
+        z = np.minimum(z, LONGEST_TALLIED * radius / (width + damping + spread + TINY))
+    return radius, Chebyshev(np.maximum(z, 1) / radius, np.exp(growth), damping, slowest)
+
+
+def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared:
+    """The room for a step's series, and the team of threads that works on it."""
+    tiling = lanes.packed.tiling
+    if taylor:
+        slots = taylor.order + max(1, spare_slots(tiling))
+    else:
+        slots = MANY_SLOTS if lanes.pairs <= FEW_PAIRS else FEW_SLOTS
+    team = 1
+    if tiling.chunk < lanes.pairs and not lanes.problem.unravelling:
+        team = max(1, min(monitor.threads, lanes.pairs // TEAM_PAIRS))
+    if 16 * PAIR * lanes.pairs * slots > SERIES_BYTES / 2:
+        release_free_memory()
+    return Shared(
+        terms=aligned(slots, tiling.slot * PAIR),
+        squares=np.zeros((MAX_ORDER + 1, -(-lanes.pairs // tiling.chunk))),
+        team=team,
+        arrivals=np.zeros(32, np.int64)[16:17],  # on a cache line of its own
+        stop=monitor.stop,
+        progress=monitor.kernel,
+    )
+
+
+def own_room(lanes: Lanes, rank: int, drive_terms: int) -> tuple[Stage, Scratch]:
+    """One thread's stage and scratch. `drive_terms` is the length of the drives' polynomials, or 0 without any."""
+    stage, channels, terms = lanes.packed.stage, lanes.wiring.shape[1], max(drive_terms, 1)
+    if rank and isinstance(stage, Density):
+        stage = stage._replace(work=aligned(*stage.work.shape))
+    blocks = aligned(2 * channels * terms + channels + 2, LANES)
+    held, local = blocks[: 2 * channels * terms].reshape(2, channels, terms, LANES)
+    blocks[-2:] = 1 + 1j
+    points = MAX_POINTS + 1
+    return stage, Scratch(
+        rank=rank,
+        held=held,
+        local=local,
+        degree=np.zeros(channels, np.int64),
+        values=blocks[-channels - 2 : -1].ravel(),
+        bounds=np.zeros(terms),
+        sizes=np.zeros(MAX_ORDER + 1),
+        elapsed=np.empty(points),
+        basis=np.empty((points, MAX_ORDER + 1 if drive_terms else MAX_TERMS)),
+        counts=np.zeros(points, np.int64),
+        scale=blocks[-1],
+    )

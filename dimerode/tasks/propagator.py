@@ -1,0 +1,85 @@
+"""`propagator`: every site's evolution at once."""
+
+import numpy as np
+import xarray as xr
+
+from dimerode.equation.equation import Equation
+from dimerode.equation.problem import Problem
+from dimerode.execution.average import Arrays
+from dimerode.execution.batches import Job
+from dimerode.execution.execute import Execution, execute
+from dimerode.execution.settings import Settings
+from dimerode.methods.planner import plan
+from dimerode.model.ensemble import Ensemble
+from dimerode.model.errors import Remedy
+from dimerode.model.limits import require_memory
+from dimerode.model.model import MIXING, Model
+from dimerode.model.network import Network
+from dimerode.model.numbers import Times, run_times, tolerance
+from dimerode.model.sweep import Params, Sweep
+from dimerode.monitor import Monitor
+from dimerode.results.dataset import Layout
+from dimerode.tasks.task import model_for, refuse_trajectories
+
+COPIES = 6  # of U, while it is found
+
+
+def propagator(
+    network: Network,
+    times: Times,
+    *,
+    params: Params | None = None,
+    tol: float = 1e-8,
+    ensemble: Ensemble | None = None,
+    execution: Execution | None = None,
+) -> xr.Dataset:
+    """U(t), with c(t) = U(t) c(0), as `propagator(time, site, source)`.
+
+    Decay, gain and traps are in it. The arguments are those of `simulate`.
+    """
+    model = coherent_model(network, params, "a propagator")
+    sweep = Sweep(model, params, ensemble)
+    refuse_trajectories(sweep, "a propagator")
+    layout = Layout(model, sweep, {"time": run_times(times, 0.0, unit=model.units.time)})
+    layout.add("propagator", ("time",))
+    return execute(_Propagator(model, sweep, layout, tolerance(tol)), execution)
+
+
+def coherent_model(network: Network, params: Params | None, what: str) -> Model:
+    """The terms of a network whose states stay pure, and whose U fits in memory."""
+    model = model_for(network, params)
+    instead = Remedy("use dm.simulate", 'use task = "simulate"')
+    model.refuse(MIXING, f"{what} of amplitudes", instead)
+    require_memory(16.0 * COPIES * model.size**2, f"{what} of {model.size:,} sites", instead)
+    return model
+
+
+class Columns(Job):
+    """A run that starts each member on every site in turn."""
+
+    def state_bytes(self) -> float:
+        return super().state_bytes() * self.model.size
+
+    def matrices(
+        self, equation: Equation, members: np.ndarray, times: np.ndarray, tol: float, monitor: Monitor
+    ) -> np.ndarray:
+        """U as (member, time, site, source), for some of the equation's members."""
+        size = equation.size
+        problem = Problem(equation, members.repeat(size), np.eye(size, dtype=complex), 0.0, times, tol, self.tol)
+        columns = plan(problem, monitor).advance(times).values
+        return columns.reshape(-1, size, times.size, size).transpose(0, 2, 3, 1)
+
+
+class _Propagator(Columns):
+    task = "propagator"
+
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float) -> None:
+        super().__init__(model, sweep, layout, tol)
+        self.span = (0.0, float(layout.axes["time"][-1]))
+
+    def settings(self) -> Settings:
+        return Settings()
+
+    def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        members = np.arange(equation.members.size)
+        out["propagator"][:] = self.matrices(equation, members, self.layout.axes["time"], self.tol, monitor)

@@ -1,0 +1,117 @@
+"""What the public runs share: their first checks, the form of the stage, and members that have baths."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from dimerode.equation.equation import Equation
+from dimerode.execution.average import Arrays
+from dimerode.execution.batches import Job
+from dimerode.methods.baths.theories import Baths, settle
+from dimerode.model.bath import components
+from dimerode.model.errors import ModelError, Remedy
+from dimerode.model.limits import require_memory
+from dimerode.model.model import Model
+from dimerode.model.network import Network, model_of
+from dimerode.model.sweep import Members, Params, Sweep
+from dimerode.model.theory import Hierarchy
+from dimerode.monitor import Monitor
+from dimerode.results.dataset import Layout
+
+DENSITY_COPIES = {"constant": 12, "driven": 36}  # arrays of its size that a run holds: series, taps and outputs
+TRUNCATION = ("bath_error", "hierarchy_depth", "hierarchy_size")
+EVOLVE_DENSITY = Remedy("evolve the density matrix, without trajectories", "set trajectories = false")
+
+
+def model_for(network: Network, params: Params | None) -> Model:
+    """The network's terms, as a run with these parameters sees them."""
+    return model_of(network).for_run(params)
+
+
+def needs_density(model: Model, sweep: Sweep) -> bool:
+    """Whether the run must evolve ρ itself. It is refused if ρ does not fit, or if it cannot be unravelled as asked."""
+    if sweep.unravelled:
+        if not model.hermitian:
+            raise ModelError("trajectories need a Hermitian network", EVOLVE_DENSITY)
+        model.refuse(("gain", "pump", "bath"), "trajectories", EVOLVE_DENSITY)
+        return False
+    if model.noisy:
+        remedy = Remedy(
+            "unravel it with ensemble=dm.Ensemble(samples, average=True, trajectories=True)",
+            "unravel it with an [ensemble] that has samples = N, average = true and trajectories = true",
+        )
+        can_unravel = model.hermitian and model.kinds.isdisjoint(("gain", "pump", "bath"))
+        size = 16.0 * model.size**2 * DENSITY_COPIES["driven" if model.timed else "constant"]
+        require_memory(
+            size, f"the density matrix of {model.size:,} sites", remedy if can_unravel else "use fewer sites"
+        )
+    return model.noisy
+
+
+def refuse_trajectories(sweep: Sweep, what: str) -> None:
+    """Refuse to unravel a run that follows no single excitation."""
+    if sweep.unravelled:
+        remedy = Remedy("leave out trajectories=True", "set trajectories = false")
+        raise ModelError(f"{what} has no trajectories, only ensembles of random parameters", remedy)
+
+
+class Task(Job):
+    """A job that solves an equation with or without baths. Each member with baths gets an equation of its own."""
+
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float) -> None:
+        super().__init__(model, sweep, layout, tol)
+        if model.baths and isinstance(model.theory, Hierarchy):
+            for name in TRUNCATION:
+                layout.add(name)
+
+    def solve(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        """Fill the variables of `out` that the task knows, and `check_error` if that is among them."""
+        raise NotImplementedError
+
+    def attempt(self, equation: Equation, out: Arrays, monitor: Monitor) -> Mapping[str, np.ndarray]:
+        """Solve one member under one truncation of its baths, and give the arrays by which truncations are compared."""
+        self.solve(equation, out, monitor)
+        return {name: array.copy() for name, array in out.items()}
+
+    def horizon(self) -> float:
+        """The longest time over which the baths' memory matters."""
+        return abs(self.span[1] - self.span[0])
+
+    def least_batch(self) -> int:
+        return 1 if self.model.baths else super().least_batch()
+
+    def batch_size(self) -> int:
+        return max(1, min(super().batch_size(), self.sweep.size // 256)) if self.model.baths else super().batch_size()
+
+    def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        if not self.model.baths:
+            return self.solve(equation, out, monitor)
+        for k in range(equation.members.size):
+            own, member = {name: array[k : k + 1] for name, array in out.items()}, equation.members.start + k
+            self.with_equation(member, member + 1, partial(self._fill_thermal, out=own, monitor=monitor))
+
+    def _fill_thermal(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        results = {name: array for name, array in out.items() if name not in TRUNCATION}
+        unchecked = {name: array for name, array in results.items() if name != "check_error"}
+        attempt = partial(self.attempt, out=unchecked, monitor=monitor)
+        settled = settle(
+            equation, baths_of(self.model, equation.members), self.model.theory, attempt, self.horizon(), monitor
+        )
+        if "check_error" in out:
+            self.solve(settled.equation, results, monitor)
+        if settled.equation.thermal and (tiers := settled.equation.thermal.tiers):
+            for name, value in zip(TRUNCATION, (settled.error, tiers.depth, tiers.size), strict=True):
+                out[name][:] = value
+
+
+def baths_of(model: Model, member: Members) -> Baths:
+    """The numbers of each site's bath, in one member."""
+    for name in model.bath_names:
+        if member.sweep.per.get(name) == "dimer":
+            raise ModelError(f"parameter {name!r} has one value for each dimer, but a bath reads it", "use another")
+    baths = {}
+    for site, bath in model.baths.items():
+        params = {name: member.params[name][0, site if name in member.sweep.per else 0] for name in model.bath_names}
+        baths[site] = components(bath, params, model.units, member.describe(0))
+    return baths
