@@ -32,6 +32,7 @@ class ProgressBar:
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
+            self.bar = None  # now, while Ctrl-C is held: Python would swallow it in the bar's finaliser
 
 
 def _delay(wanted: bool | None) -> float:

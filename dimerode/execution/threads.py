@@ -79,3 +79,4 @@ class Threads(Generic[Outcome]):
             self.tasks.put(None)
         for thread in self.threads:
             thread.join(GRACE / len(self.threads))
+        self.threads.clear()  # now, while Ctrl-C is held: Python would swallow it in their finalisers

@@ -1,5 +1,6 @@
 """Ctrl-C at any moment ends a run with KeyboardInterrupt, and leaves the program able to run again."""
 
+import gc
 import itertools
 import os
 import signal
@@ -64,11 +65,13 @@ def lines_run(run, press_at=None):
         return trace
 
     earlier = sys.gettrace()
+    gc.disable()  # or the finalisers of other tests' objects would run here
     sys.settrace(trace)
     try:
         run()
     finally:
         sys.settrace(earlier)
+        gc.enable()
     return next(count)
 
 
