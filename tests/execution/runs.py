@@ -5,6 +5,7 @@ import numpy as np
 import dimerode as dm
 from dimerode.execution.batches import Job
 from dimerode.execution.execute import execute
+from dimerode.execution.settings import Settings
 from dimerode.model.network import model_of
 from dimerode.model.sweep import Sweep
 from dimerode.results.dataset import Layout
@@ -46,7 +47,7 @@ def scripted(action, members=None, extras=(), ensemble=None, name="J", **how):
         task, span = "scripted", (0.0, 1.0)
 
         def settings(self):
-            return {}
+            return Settings()
 
         def fill(self, equation, out, monitor):
             action(monitor)

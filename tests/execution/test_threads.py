@@ -140,3 +140,12 @@ def test_a_system_that_cannot_tell_its_load_at_once_is_sampled(machine, monkeypa
     monkeypatch.setattr("psutil.cpu_percent", lambda *_, **__: [100, 100, 55, 40, 5, 0, 0, 0])
     load._sampled_load.cache_clear()
     assert team() == 5
+
+
+@pytest.mark.parametrize(
+    ("coupling", "time", "params"),
+    [("cos(t)", 1e12, None), ("1e6*cos(t)", 1e6, None), ("J*cos(t)", 1e12, {"J": np.linspace(1, 2, 30)})],
+)
+def test_a_run_of_1e12_driven_radians_warns_at_its_start(coupling, time, params):
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=r"hours|days|years"):
+        dm.simulate(dm.Network({(0, 1): coupling}), 0, time, params=params)
