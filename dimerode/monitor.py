@@ -6,7 +6,8 @@ import threading
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -51,6 +52,7 @@ class Monitor:
         self.relay = relay
         self.kernel = np.zeros(3)  # the kernel writes its progress, its steps and its stages here
         self.window = (0.0, 0.0)  # where in the batch the kernel's current call begins, and its share of it
+        self.left = (0.0, 1.0)  # where in the batch the current `part` of the work begins, and its share of it
         self.counts: Counter[str] = Counter()
         self.labels: dict[str, str] = {}
         self.warnings: list[str] = []  # these concern the result, so they come at the end, and a store keeps them
@@ -72,7 +74,17 @@ class Monitor:
     def fraction(self) -> float:
         """How much of the batch is done."""
         begin, share = self.window
-        return min(1.0, begin + share * self.kernel[0])
+        return self.left[0] + self.left[1] * min(1.0, begin + share * self.kernel[0])
+
+    @contextmanager
+    def part(self, share: float) -> Iterator[None]:
+        """Count the work within as this share of what is left, for a batch that solves several problems in turn."""
+        begin, length = self.left
+        self.left = (begin, share * length)
+        try:
+            yield
+        finally:
+            self.window, self.left = (0.0, 0.0), (begin + share * length, (1 - share) * length)
 
     def poll(self, ahead: float = 0.0) -> None:
         """Give up if the run has been stopped. `ahead` is roughly the seconds until the next poll."""

@@ -26,10 +26,9 @@ class Exponentials(NamedTuple):
     rates: np.ndarray  # (mode, mode) real
     read: np.ndarray  # (mode,) real
     feed: np.ndarray  # (mode,) complex
-    cost: (
-        np.ndarray
-    )  # (mode,) how much of the depth one occupation takes: whole, and equal for modes that `rates` mixes
-    dephasing: float = 0.0  # what is too fast to be kept acts as this rate: twice the real part of its ∫C dt
+    cost: np.ndarray  # (mode,) the depth that one occupation takes: whole, and equal for modes that `rates` mixes
+    dephasing: float = 0.0  # what is too fast to be kept acts as this rate: twice the real part of its ∫C dt,
+    shift: float = 0.0  # and moves the site's energy by the imaginary part
 
 
 def count_matrices(baths: Mapping[int, Exponentials], depth: int) -> float:
@@ -48,7 +47,10 @@ def with_hierarchy(equation: Equation, baths: Mapping[int, Exponentials], depth:
     white = np.zeros((1, equation.size))
     white[0, list(baths)] = [bath.dephasing for bath in baths.values()]
     dephasing = equation.dephasing.plus(Quantity(white))
-    return equation._replace(dephasing=dephasing, thermal=Thermal(tiers=_tiers(baths, depth)))
+    shifts = np.zeros(equation.size)
+    shifts[list(baths)] = [bath.shift for bath in baths.values()]
+    drain = np.diag(1j * shifts) if shifts.any() else None
+    return equation._replace(dephasing=dephasing, thermal=Thermal(drain, tiers=_tiers(baths, depth)))
 
 
 class _Occupations(NamedTuple):

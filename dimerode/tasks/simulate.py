@@ -1,6 +1,7 @@
 """`simulate`: a state's evolution in time."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import copy
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from dimerode.model.network import Network
 from dimerode.model.numbers import Times, real_number, run_times, tolerance
 from dimerode.model.states import Initial, StateLike, read_initial
 from dimerode.model.sweep import Params, Sweep
+from dimerode.model.theory import Hierarchy
 from dimerode.monitor import Monitor
 from dimerode.results.dataset import FIRST_NAMES, Layout
 from dimerode.tasks.form import choose_form
@@ -44,6 +46,7 @@ from dimerode.tasks.task import Task, model_for, needs_density
 
 FRAME_BYTES = 2**25  # the states of this many bytes' worth of times are held at once
 TRAJECTORY_BATCH = 256
+FEWEST_COMPARED, MOST_COMPARED = 12, 256  # times at which two truncations of the baths are compared
 
 
 def simulate(
@@ -136,6 +139,13 @@ class _Request(NamedTuple):
     must_step: bool
 
 
+class _Watcher(NamedTuple):
+    """Is shown each block of times, and reads from it a variable that need not be recorded."""
+
+    name: str
+    see: Callable[[slice, Snapshot], None]
+
+
 class _Simulation(Task):
     task = "simulate"
 
@@ -177,11 +187,44 @@ class _Simulation(Task):
             return min(TRAJECTORY_BATCH, -(-self.sweep.size // 4))
         return super().least_batch()
 
+    def attempt(self, equation: Equation, out: Arrays, monitor: Monitor) -> Mapping[str, np.ndarray]:
+        """Truncations are compared by ρ, whatever is recorded. At only a few times, two could agree by chance."""
+        theory = self.model.theory
+        if not isinstance(theory, Hierarchy):
+            return self._watched(equation, out, monitor, "population")
+        if self.times.size >= FEWEST_COMPARED or None not in (theory.depth, theory.terms):
+            return self._watched(equation, out, monitor, "density")
+        denser = copy.copy(self)
+        denser.times = np.union1d(self.times, np.linspace(*self.span, FEWEST_COMPARED + 1)[1:])
+        wider = {name: np.empty((1, denser.times.size, *array.shape[2:]), array.dtype) for name, array in out.items()}
+        compared = denser._watched(equation, wider, monitor, "density")
+        for name, array in out.items():
+            array[...] = wider[name][:, denser.times.searchsorted(self.times)]
+        return compared
+
+    def _watched(self, equation: Equation, out: Arrays, monitor: Monitor, name: str) -> Arrays:
+        """Solve one member, and give its "population" or "density" on the scale of tol, and the integrals."""
+        stride = 1 if name == "population" else -(-self.times.size // MOST_COMPARED)
+        is_kept, seen = np.arange(self.times.size)[::-1] % stride == 0, []
+
+        def watch(some: slice, snapshot: Snapshot) -> None:
+            size = np.maximum(1, snapshot.measure("norm", None)[0, is_kept[some]])
+            seen.append((snapshot.measure(name, None)[0, is_kept[some]].T / size).T)
+
+        self._evolve(equation, out, monitor, _Watcher(name, watch))
+        integrals = {name: out[name].copy() for name in self._recorded(out) if name in INTEGRALS}
+        return {**integrals, name: np.concatenate(seen)}
+
     def solve(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        self._evolve(equation, out, monitor)
+
+    def _evolve(self, equation: Equation, out: Arrays, monitor: Monitor, watcher: _Watcher | None = None) -> None:
         names = self._recorded(out)
         sampled = [name for name in INTEGRALS if name in names and not (self.unravelled and name in LOSSES)]
         books = Books(equation, sampled, self.layout.sites)
         problem = self._problem(equation, names, books, is_checked="check_error" in out)
+        if watcher and watcher.name == "density":
+            problem = problem._replace(watch=whole_density(equation))
         method = plan(problem, monitor)
         witness = (
             self.check.begin(problem, out["check_error"], monitor) if self.check and "check_error" in out else None
@@ -205,6 +248,8 @@ class _Simulation(Task):
                 value = integrals[name] if name in integrals else self._read(name, snapshot)
                 if not (in_place and name in ("amplitude", "population")):
                     target[...] = value
+            if watcher:
+                watcher.see(some, snapshot)
             if witness:
                 witness(some, snapshot.values)
             del frames, snapshot  # or two blocks of a large state would be held at once

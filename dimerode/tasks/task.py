@@ -1,14 +1,15 @@
 """What the public runs share: their first checks, the form of the stage, and members that have baths."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from dimerode.equation.equation import Equation
 from dimerode.execution.average import Arrays
 from dimerode.execution.batches import Job
-from dimerode.methods.baths.theories import Baths, settle
+from dimerode.methods.baths.expansions import Baths
+from dimerode.methods.baths.theories import settle
 from dimerode.model.bath import components
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.limits import require_memory
@@ -20,6 +21,7 @@ from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
 
 DENSITY_COPIES = {"constant": 12, "driven": 36}  # arrays of its size that a run holds: series, taps and outputs
+THERMAL_BATCHES = 256  # members with baths are solved one by one and differ in cost, so their batches are many
 TRUNCATION = ("bath_error", "hierarchy_depth", "hierarchy_size")
 EVOLVE_DENSITY = Remedy("evolve the density matrix, without trajectories", "set trajectories = false")
 
@@ -70,7 +72,11 @@ class Task(Job):
         raise NotImplementedError
 
     def attempt(self, equation: Equation, out: Arrays, monitor: Monitor) -> Mapping[str, np.ndarray]:
-        """Solve one member under one truncation of its baths, and give the arrays by which truncations are compared."""
+        """Solve one member under one truncation of its baths, and give the arrays by which truncations are compared.
+
+        Each is compared on the scale of max(1, its largest entry). One named "density" or "population" must also be
+        positive. Of all the attempts, only the settled one leaves its `out`, its counts and its warnings.
+        """
         self.solve(equation, out, monitor)
         return {name: array.copy() for name, array in out.items()}
 
@@ -78,28 +84,37 @@ class Task(Job):
         """The longest time over which the baths' memory matters."""
         return abs(self.span[1] - self.span[0])
 
+    @cached_property
+    def is_small(self) -> bool:
+        """What baths add is not known before they are expanded, and is seldom small."""
+        return not self.model.baths and super().is_small
+
     def least_batch(self) -> int:
         return 1 if self.model.baths else super().least_batch()
 
     def batch_size(self) -> int:
-        return max(1, min(super().batch_size(), self.sweep.size // 256)) if self.model.baths else super().batch_size()
+        if self.model.baths:
+            return max(1, min(super().batch_size(), self.sweep.size // THERMAL_BATCHES))
+        return super().batch_size()
 
     def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
         if not self.model.baths:
             return self.solve(equation, out, monitor)
         for k in range(equation.members.size):
             own, member = {name: array[k : k + 1] for name, array in out.items()}, equation.members.start + k
-            self.with_equation(member, member + 1, partial(self._fill_thermal, out=own, monitor=monitor))
+            with monitor.part(1 / (equation.members.size - k)):
+                self.with_equation(member, member + 1, partial(self._fill_thermal, out=own, monitor=monitor))
 
     def _fill_thermal(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
         results = {name: array for name, array in out.items() if name not in TRUNCATION}
         unchecked = {name: array for name, array in results.items() if name != "check_error"}
         attempt = partial(self.attempt, out=unchecked, monitor=monitor)
-        settled = settle(
-            equation, baths_of(self.model, equation.members), self.model.theory, attempt, self.horizon(), monitor
-        )
+        baths, theory = baths_of(self.model, equation.members), self.model.theory
+        settled = settle(equation, baths, theory, attempt, self.horizon(), monitor, out=unchecked, span=self.span)
         if "check_error" in out:
+            counts = monitor.counts.copy()
             self.solve(settled.equation, results, monitor)
+            monitor.counts = counts
         if settled.equation.thermal and (tiers := settled.equation.thermal.tiers):
             for name, value in zip(TRUNCATION, (settled.error, tiers.depth, tiers.size), strict=True):
                 out[name][:] = value

@@ -1,58 +1,125 @@
 """One member under its baths, by the theory that the network names."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from dimerode.equation.bounds import bounds_over
 from dimerode.equation.equation import Equation
-from dimerode.equation.hierarchy import Exponentials, with_hierarchy
 from dimerode.equation.redfield import with_redfield
-from dimerode.model.bath import Component
-from dimerode.model.theory import Redfield, Theory
+from dimerode.methods.baths.correlation import is_silent, power_spectrum, response
+from dimerode.methods.baths.expansions import Baths, Levels
+from dimerode.methods.baths.search import Found, Search, first_depth
+from dimerode.methods.baths.trials import Attempt, Results, Setting, adopt, negativity, size_of, try_hierarchy
+from dimerode.methods.rounding import Unstable
+from dimerode.model.errors import ModelError, Remedy
+from dimerode.model.limits import require_memory
+from dimerode.model.theory import USE_HIERARCHY, Hierarchy, Redfield, Theory
 from dimerode.monitor import Monitor
 
-Baths = Mapping[int, tuple[Component, ...]]
-Attempt = Callable[[Equation], Mapping[str, np.ndarray]]  # solves a task, and gives the arrays to compare
+REDFIELD_NEGATIVITY = 1e-3
+RUNAWAY = 1.0  # a population this far below zero belongs to no state at all
+SMALLER = Remedy(
+    "give fewer sites a bath, fix a smaller hierarchy with dm.bath.Hierarchy(depth=..., terms=...), or use "
+    "theory='redfield' if the coupling is weak",
+    'give fewer sites a bath, set a smaller depth and terms under [network.theory], or use theory = "redfield" if the '
+    "coupling is weak",
+)
+CONVERGE = "raise depth and terms, or leave them out so that the hierarchy converges by itself"
 
 
 class Settled(NamedTuple):
-    """The equation that was settled on, which is the one attempted last, and the estimated error of its truncation."""
+    """The equation that was settled on, and the estimated error of its truncation."""
 
     equation: Equation
     error: float
 
 
-def _matsubara(bath: tuple[Component, ...], terms: int) -> Exponentials:
-    (part,) = bath
-    strength, cutoff, temperature = (part.value(name) for name in ("reorganization", "cutoff", "temperature"))
-    nu = 2 * np.pi * temperature * np.arange(1, terms + 1)
-    first = strength * cutoff * (1 / np.tan(cutoff / (2 * temperature)) - 1j)
-    c, rates = np.append(first, 4 * strength * cutoff * temperature * nu / (nu**2 - cutoff**2)), np.append(cutoff, nu)
-    rest = 2 * strength * temperature / cutoff - (c / rates).sum().real
-    return Exponentials(np.diag(rates), np.sqrt(np.abs(c)), c / np.sqrt(np.abs(c)), np.ones(c.size, int), 2 * rest)
-
-
-def _response(bath: tuple[Component, ...], shift: bool, omega: np.ndarray) -> np.ndarray:
-    modes = _matsubara(bath, 200)
-    value = (modes.read * modes.feed / (modes.rates.diagonal() - 1j * omega[..., None])).sum(
-        axis=-1
-    ) + modes.dephasing / 2
-    return value if shift else value.real
-
-
 def settle(
-    equation: Equation, baths: Baths, theory: Theory, attempt: Attempt, horizon: float, monitor: Monitor
+    equation: Equation,
+    baths: Baths,
+    theory: Theory,
+    attempt: Attempt,
+    horizon: float,
+    monitor: Monitor,
+    *,
+    out: Results | None = None,
+    span: tuple[float, float] = (0.0, 1.0),
 ) -> Settled:
-    """Attempt a task under one member's baths. `horizon` is the longest time that matters to it, or infinite."""
+    """Attempt a task under one member's baths, as often as the theory needs.
+
+    `horizon` is the longest time that matters to the task, or infinite, and `span` holds the times at which its drives
+    are sized. The settled attempt need not be the last, but in the end it is what the monitor and `out` hold.
+    """
+    baths = {site: tuple(part for part in bath if not is_silent(part)) for site, bath in baths.items()}
     if isinstance(theory, Redfield):
-        responses = {bath: partial(_response, bath, theory.shift) for bath in set(baths.values())}
-        thermal = with_redfield(equation, {site: responses[bath] for site, bath in baths.items()}, theory.secular)
+        return Settled(_by_redfield(equation, baths, theory, attempt, monitor), np.nan)
+    bounds = bounds_over(equation, span, density=False)
+    band = 2 * (bounds.pace - float(bounds.damping.max()))
+    return _by_hierarchy(Setting(equation, attempt, out or {}, max(band, 0.0), horizon, monitor), baths, theory)
+
+
+def _by_redfield(equation: Equation, baths: Baths, theory: Redfield, attempt: Attempt, monitor: Monitor) -> Equation:
+    member = equation.members.describe(0)
+    responses = {bath: partial(response, bath, theory.shift) for bath in dict.fromkeys(baths.values())}
+    if any(np.isinf(power_spectrum(part, np.zeros(1))[0]) for bath in responses for part in bath):
+        cause = f"a warm bath with a power below 1 dephases infinitely fast in Redfield's equation{member}"
+        raise ModelError(cause, USE_HIERARCHY)
+    thermal = with_redfield(equation, {site: responses[bath] for site, bath in baths.items()}, theory.secular)
+    try:
+        lowest = -negativity(_populations(attempt(thermal)))
+    except Unstable:
+        raise Unstable(f"Redfield's equation is unstable at this coupling{member}", USE_HIERARCHY) from None
+    if lowest < -REDFIELD_NEGATIVITY:
+        monitor.warnings.append(
+            f"Redfield's equation gives a population of {lowest:.2g}{member}: the coupling to the bath is too strong "
+            "for it, or the bath too slow. Use the theory 'hierarchy'"
+        )
+    return thermal
+
+
+def _populations(results: Results) -> Mapping[str, np.ndarray]:
+    if "density" in results:
+        return {"population": np.einsum("...ii->...i", results["density"]).real}
+    return results
+
+
+def _by_hierarchy(setting: Setting, baths: Baths, theory: Hierarchy) -> Settled:
+    member = setting.equation.members.describe(0)
+    levels = Levels(baths, theory, setting.band, setting.horizon, setting.monitor)
+    first = levels.first()
+    depth = first_depth(first, theory)
+    size = size_of(setting, first.baths, depth)
+    require_memory(size.memory, f"the hierarchy of {size.matrices:,.0f} matrices at depth {depth}{member}", SMALLER)
+    if theory.depth is None or theory.terms is None:
+        found = Search(setting, levels, theory).run(first)
     else:
-        if theory.depth is None or theory.terms is None:
-            raise NotImplementedError
-        expansions = {site: _matsubara(bath, theory.terms) for site, bath in baths.items()}
-        thermal = with_hierarchy(equation, expansions, theory.depth)
-    attempt(thermal)
-    return Settled(thermal, np.nan)
+        found = Found(try_hierarchy(setting, first.baths, depth, size.work), math.nan)
+
+    is_free = theory.depth is None and theory.terms is None
+    below_zero = negativity(found.trial.compared)
+    if below_zero > RUNAWAY:
+        cause = f"the truncated hierarchy is unstable{member}, and its state grows without bound"
+        if is_free:
+            raise Unstable(f"{cause}; {found.obstacle}", "shorten the run, weaken the bath, or give fewer sites one")
+        raise Unstable(cause, CONVERGE)
+    adopt(setting, found.trial)
+    if below_zero > theory.accuracy and not is_free:
+        setting.monitor.warnings.append(
+            f"the truncated hierarchy loses positivity{member}: ρ has an eigenvalue of {-below_zero:.2g}; {CONVERGE}"
+        )
+    elif found.obstacle and found.error > theory.accuracy:
+        setting.monitor.warnings.append(_unconverged(found, theory, member))
+    return Settled(found.trial.equation, found.error if is_free else math.nan)
+
+
+def _unconverged(found: Found, theory: Hierarchy, member: str) -> str:
+    estimate = f"about {found.error:.1e}" if math.isfinite(found.error) else "unknown"
+    return (
+        f"the hierarchy has not converged to the accuracy {theory.accuracy:g}{member}: its error is {estimate}, and "
+        f"{found.obstacle}. Ask for less accuracy, shorten the run, give fewer sites a bath, fix depth and terms, or "
+        "use the theory 'redfield' if the coupling is weak"
+    )

@@ -1,0 +1,142 @@
+"""Attempts at one member's task, of which all but one are discarded: their sizes, their results and their faults."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dimerode.equation.equation import Equation
+from dimerode.equation.hierarchy import Exponentials, count_matrices, with_hierarchy
+from dimerode.kernel.block import LANES
+from dimerode.methods.rounding import Unstable
+from dimerode.methods.stepping.lanes import SHORT_TIERS
+from dimerode.monitor import Monitor
+
+Results = Mapping[str, np.ndarray]
+# Solves a task, and gives the arrays by which truncations are compared, each on the scale of max(1, its largest entry).
+# One named "density", as (…, site, site), or "population" is also held to be positive.
+Attempt = Callable[[Equation], Results]
+
+COPIES = {"constant": 10, "driven": 36}  # of the state, in a run
+LINK_BYTES, MODE_BYTES, GRAPH_BYTES = (
+    300,
+    6,
+    400,
+)  # for a matrix: each of its occupations; each mode; on a product graph
+# Work, in the planner's seconds:
+BUILD_SECONDS, ENTRY_SECONDS, DENSE_SECONDS = 1e-5, 5e-9, 4e-9  # for a matrix; an entry in a stage; a cube of entries
+STAGES_PER_RADIAN = {"constant": 1.5, "driven": 10.0}
+STAGES_TO_INFINITY = 2000.0
+BRIEF = 1.0  # an attempt of so many seconds takes a quarter of what is left of the progress bar
+
+
+class Setting(NamedTuple):
+    """One member's task."""
+
+    equation: Equation
+    attempt: Attempt
+    out: Results  # the arrays that an attempt fills
+    band: float  # the network's largest gap, roughly
+    horizon: float
+    monitor: Monitor
+
+
+class Size(NamedTuple):
+    """What a hierarchy would take."""
+
+    matrices: float
+    memory: float
+    work: float
+
+
+class Trial(NamedTuple):
+    """An attempt, and all that it left behind."""
+
+    equation: Equation
+    compared: Results | None  # None if it overflowed
+    filled: Results
+    counts: Counter[str]
+    labels: dict[str, str]
+    warnings: list[str]
+
+
+def size_of(setting: Setting, baths: Mapping[int, Exponentials], depth: int) -> Size:
+    """Counted without building anything."""
+    equation, kind = setting.equation, "driven" if setting.equation.drives else "constant"
+    with np.errstate(over="ignore"):
+        matrices = count_matrices(baths, depth)
+    modes = sum(bath.read.size for bath in baths.values())
+    is_narrow = equation.levels <= SHORT_TIERS
+    entries = (equation.levels if is_narrow else -(-equation.levels // LANES) * LANES) ** 2
+    links = min(depth, modes) * (LINK_BYTES + (GRAPH_BYTES * entries if is_narrow else 0))
+    memory = matrices * (16 * entries * COPIES[kind] + links + MODE_BYTES * modes)
+
+    rates = [(np.abs(bath.rates).sum(axis=1) / bath.cost).max(initial=0) for bath in baths.values()]
+    coupling = max(2 * math.sqrt(depth) * np.linalg.norm(bath.feed) for bath in baths.values())
+    stages = STAGES_PER_RADIAN[kind] * (setting.band + coupling + depth * max(rates)) * setting.horizon
+    if math.isinf(setting.horizon):
+        stages = STAGES_TO_INFINITY
+    each = entries * (min(depth, modes) if is_narrow else 1)
+    solving = ENTRY_SECONDS * matrices * each * stages
+    if kind == "constant" and matrices < 1 / DENSE_SECONDS:
+        solving = min(solving, DENSE_SECONDS * (matrices * equation.levels**2) ** 3)
+    return Size(matrices, memory, BUILD_SECONDS * matrices + solving)
+
+
+def try_hierarchy(setting: Setting, baths: Mapping[int, Exponentials], depth: int, work: float) -> Trial:
+    """Attempt the task, and leave the monitor's reports as they were."""
+    monitor, equation = setting.monitor, with_hierarchy(setting.equation, baths, depth)
+    before = monitor.counts, monitor.labels, monitor.warnings
+    monitor.counts, monitor.labels, monitor.warnings = Counter(), {}, []
+    try:
+        with monitor.part(work / (work + BRIEF) / 2):
+            compared = _unless_unstable(setting.attempt, equation)
+        filled = {name: array.copy() for name, array in setting.out.items()}
+        return Trial(equation, compared, filled, monitor.counts, monitor.labels, monitor.warnings)
+    finally:
+        monitor.counts, monitor.labels, monitor.warnings = before
+
+
+def _unless_unstable(attempt: Attempt, equation: Equation) -> Results | None:
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return attempt(equation)
+    except Unstable:
+        return None
+
+
+def adopt(setting: Setting, trial: Trial) -> None:
+    """Make a trial's results and reports those of the run."""
+    for name, array in trial.filled.items():
+        setting.out[name][...] = array
+    setting.monitor.counts.update(trial.counts)
+    setting.monitor.labels.update(trial.labels)
+    setting.monitor.warnings.extend(trial.warnings)
+
+
+def distance(one: Results | None, other: Results | None) -> float:
+    """The largest difference between two attempts. Entries that are undefined in both agree."""
+    if one is None or other is None:
+        return math.inf
+    largest = 0.0
+    for name, array in one.items():
+        differs = (array != other[name]) & ~(np.isnan(array) & np.isnan(other[name]))
+        size = min(np.abs(values[np.isfinite(values)]).max(initial=1.0) for values in (array, other[name]))
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps = np.abs(array[differs] - other[name][differs]) / size
+        largest = max(largest, float(np.where(np.isnan(gaps), np.inf, gaps).max(initial=0)))
+    return largest
+
+
+def negativity(results: Results | None) -> float:
+    """How far below zero a population lies, in any basis if the results hold ρ."""
+    if results is None:
+        return math.inf
+    name = "density" if "density" in results else "population"
+    values = results.get(name, np.zeros(0))
+    if not np.isfinite(values).all():
+        return math.inf
+    populations = np.linalg.eigvalsh(values) if name == "density" else values
+    return abs(float(populations.min(initial=0)))
