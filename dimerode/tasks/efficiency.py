@@ -15,8 +15,10 @@ from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
 from dimerode.methods.lifetimes.dark import THRESHOLD
-from dimerode.methods.lifetimes.linear_solve import SMALL, within_reach
+from dimerode.methods.lifetimes.linear_solve import MOST_WORK
 from dimerode.methods.lifetimes.outcome import Outcome, outcome_at
+from dimerode.methods.lifetimes.resolvent import quiet_work
+from dimerode.methods.lifetimes.small import SMALL
 from dimerode.methods.planner import plan, plan_limit
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import Remedy
@@ -112,7 +114,7 @@ class _Efficiency(Task):
         self.density = needs_density(model, sweep)
         self.span = (0.0, until if until < math.inf else NO_SPAN / 10)
         is_constant = not (model.timed or self.unravelled or until < math.inf)
-        self.holds_densities = is_constant and within_reach(model.size, len(model.places.pairs), self.density)
+        self.holds_densities = is_constant and quiet_work(model.size) < MOST_WORK
         self.check: EfficiencyCheck | None = None
         if self.unravelled and self.averaged:
             self.derived = {"transfer_time": (2,), "share": (model.size,)}
@@ -147,6 +149,9 @@ class _Efficiency(Task):
         else:
             found = outcome_at(problem, plan(problem, monitor).advance(problem.times), self.until)
         integrals = books.read(found.totals)
+        if found.passing is not None:
+            passing = books.read(found.passing)
+            integrals.update({name: passing[name] for name in LOSSES})
         arrival = books.read(found.moments)["trapped"].sum(axis=1)  # Σ_i ∫ t trap_i p_i dt
         if fates := found.fates:
             integrals.update({name: fates.lost(name, np.arange(equation.size)) for name in LOSSES})

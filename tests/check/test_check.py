@@ -119,8 +119,8 @@ def test_hard_efficiencies_pass(network, initial):
 
 
 def test_a_wrong_efficiency_is_caught(monkeypatch):
-    follow = linear_solve.follow_for_ever
-    monkeypatch.setattr(linear_solve, "follow_for_ever", lambda model, rho, *rest: follow(model, 1.00001 * rho, *rest))
+    solve = linear_solve.solve_in_lanes
+    monkeypatch.setattr(linear_solve, "solve_in_lanes", lambda terms, rho, *rest: solve(terms, 1.00001 * rho, *rest))
     with pytest.warns(UserWarning, match="cross-check failed"):
         run = dm.efficiency(DIMER.replace(trap={1: 2}), 0, check=True)
     close(run.check_error, 1e-5)

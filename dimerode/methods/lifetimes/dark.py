@@ -1,13 +1,33 @@
-"""The modes of a Hermitian network with loss: the dark ones, which never decay, and the rest."""
+"""The modes of a network with loss and no gain: the dark ones, which never decay, and the rest."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from dimerode.methods.lifetimes.resolvent import hermitian_part, sylvester
+from dimerode.methods.lifetimes.lyapunov import hermitian_part, sylvester
 
 THRESHOLD = 1e-13  # of the size of H: a slower rate counts as none, and closer levels as one
-SURELY_DARK = 1e-22  # rounding alone gives a dark state a rate below this
+SURELY_DARK = 1e-22  # rounding alone gives a dark state a rate below this,
+COLLECTIVE_ROUNDING = 2e-15  # or below this part of the entries off the diagonal of Γ, which cancel in its rate
 SURELY_EQUAL, SURELY_APART = 2e-14, 1e-10  # between these, a gap may be real or be rounding
+SLIGHT_MIXING = 1e-4  # of dark and slow modes, which can be undone to first order
+
+
+def drain_of(h: np.ndarray) -> sparse.csr_array:
+    """Γ = i(H − H†)."""
+    drain = sparse.csr_array(1j * (h - h.conj().T))
+    return drain if drain.data.imag.any() else drain.real
+
+
+def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    """The matrix without its diagonal."""
+    return matrix - sparse.diags_array(matrix.diagonal(), format="csr")
+
+
+def least_rate(drain: sparse.csr_array) -> float:
+    """The lowest eigenvalue of Γ."""
+    if off_diagonal(drain).count_nonzero():
+        return float(linalg.eigvalsh(drain.toarray())[0])
+    return float(drain.diagonal().real.min())
 
 
 class DarkStates:
@@ -16,35 +36,54 @@ class DarkStates:
     A mode's rate is taken as ⟨q|Γ|q⟩, and not from its eigenvalue, in which rounding would swamp a slow one.
     """
 
-    def __init__(self, h: np.ndarray, drain: np.ndarray, scale: float) -> None:
-        """`drain` is the diagonal of Γ, and `scale` the size of H."""
-        self.scale, common = scale, drain.min()
-        if drain.max() > common:
-            t, q = linalg.schur(-1j * h - np.diag(drain - common) / 2, "complex")
-            levels = -t.diagonal().imag
+    def __init__(self, h: np.ndarray, drain: sparse.csr_array, scale: float) -> None:
+        """`h` is Hermitian, `drain` is Γ, and `scale` is the size of H."""
+        self.scale, self.drain, self.collective = scale, drain, abs(off_diagonal(drain))
+        common = 0.0 if self.collective.count_nonzero() else drain.diagonal().real.min()
+        uneven = drain - common * sparse.eye_array(len(h))
+        is_uneven = uneven.count_nonzero() > 0
+        if is_uneven:
+            triangle, modes = linalg.schur(-1j * h - uneven.toarray() / 2, "complex")
+            levels = -triangle.diagonal().imag
         else:
-            levels, q = linalg.eigh(h)
-        is_dark = drain @ np.abs(q) ** 2 < THRESHOLD * scale
-        dark, bright = q[:, is_dark].astype(complex), q[:, ~is_dark].astype(complex)
-        overlaps = bright.conj().T @ ((drain - common)[:, None] * bright)
-        self.triangle = -np.triu(overlaps, 1) - np.diag(1j * levels[~is_dark] + (overlaps.diagonal().real + common) / 2)
+            levels, modes = linalg.eigh(h)
+        is_dark = self._rates(modes) < THRESHOLD * scale + self._rounding(modes)
+        self.dark, self.bright = modes[:, is_dark].astype(complex), modes[:, ~is_dark].astype(complex)
         self.levels = levels[is_dark]
-        self.doubtful = bool((drain @ np.abs(dark) ** 2 > SURELY_DARK * scale).any())
-        if dark.size and bright.size:
-            # Rounding mixes a dark state with any slow mode at its level. What it then loses shows by how much.
-            mixing = sylvester(self.triangle, np.diag(-1j * self.levels), bright.conj().T @ (drain[:, None] * dark) / 2)
-            if np.abs(mixing).max() < 1e-4:
-                dark, bright = dark + bright @ mixing, bright - dark @ mixing.conj().T
-                self.doubtful = bool((drain @ np.abs(dark) ** 2 > SURELY_DARK * scale).any())
-        if dark.size and drain.max() > common:
-            self.levels, turn = linalg.eigh(hermitian_part(dark.conj().T @ h @ dark))
-            dark = dark @ turn
-        self.dark, self.bright = dark, bright
+
+        overlaps = self.bright.conj().T @ (uneven @ self.bright)
+        poles = -1j * levels[~is_dark] - (overlaps.diagonal().real + common) / 2
+        self.triangle = np.diag(poles) - np.triu(overlaps, 1)
+        if self.dark.size and self.bright.size:
+            self._unmix()
+        self.doubtful = bool((self._rates(self.dark) > SURELY_DARK * scale + self._rounding(self.dark)).any())
+        if self.dark.size and is_uneven:
+            self.levels, turn = linalg.eigh(hermitian_part(self.dark.conj().T @ h @ self.dark))
+            self.dark = self.dark @ turn
         self.level = np.append(0, np.diff(self.levels) > THRESHOLD * scale).cumsum()[: self.levels.size]
+
+    def _rates(self, modes: np.ndarray) -> np.ndarray:
+        return np.einsum("ik,ik->k", modes.conj(), self.drain @ modes).real
+
+    def _rounding(self, modes: np.ndarray) -> np.ndarray:
+        """What the rounding of a collective Γ adds to their rates."""
+        return COLLECTIVE_ROUNDING * np.einsum("ik,ik->k", np.abs(modes), self.collective @ np.abs(modes))
+
+    def _unmix(self) -> None:
+        """Rounding mixes a dark state with any slow mode at its level. What it then loses shows by how much."""
+        dark, bright = self.dark, self.bright
+        mixing = sylvester(self.triangle, np.diag(-1j * self.levels), bright.conj().T @ (self.drain @ dark) / 2)
+        if np.abs(mixing).max() < SLIGHT_MIXING:
+            self.dark = dark + bright @ mixing
+            self.bright = bright - dark @ mixing.conj().T
 
     def within(self, rho: np.ndarray) -> np.ndarray:
         """The part of ρ among the dark states, in their basis."""
         return self.dark.conj().T @ rho @ self.dark
+
+    def without(self, rho: np.ndarray) -> np.ndarray:
+        """The rest of ρ."""
+        return rho - self.on_sites(self.within(rho))
 
     def on_sites(self, block: np.ndarray) -> np.ndarray:
         """A matrix among the dark states, in the sites' basis."""
@@ -61,13 +100,13 @@ class DarkStates:
 
     def uncertain(self, block: np.ndarray, least: float) -> bool:
         """Whether a dark density above `least` may in truth decay, or lie on levels too close to tell apart."""
-        weights, gaps = block.diagonal().real, np.diff(self.levels) / self.scale
-        close = (gaps > SURELY_EQUAL) & (gaps < SURELY_APART) & (weights[1:] + weights[:-1] > least)
-        return bool(close.any() or (self.doubtful and weights.sum() > least))
+        weights, gaps = np.abs(block.diagonal()), np.diff(self.levels) / self.scale
+        is_close = (gaps > SURELY_EQUAL) & (gaps < SURELY_APART) & (weights[1:] + weights[:-1] > least)
+        return bool(is_close.any() or (self.doubtful and weights.sum() > least))
 
     def integrate(self, b: np.ndarray) -> np.ndarray:
         """∫ e^(At) b e^(A†t) dt, leaving out the part of b that lies among the dark states."""
-        bright, t, half = self.bright, self.triangle, b @ self.bright
-        across = sylvester(np.diag(-1j * self.levels), t, -self.dark.conj().T @ half)
-        x = (bright @ sylvester(t, t, -bright.conj().T @ half) + 2 * self.dark @ across) @ bright.conj().T
-        return hermitian_part(x)
+        bright, triangle, half = self.bright, self.triangle, b @ self.bright
+        across = sylvester(np.diag(-1j * self.levels), triangle, -self.dark.conj().T @ half)
+        among = sylvester(triangle, triangle, -bright.conj().T @ half)
+        return hermitian_part((bright @ among + 2 * self.dark @ across) @ bright.conj().T)

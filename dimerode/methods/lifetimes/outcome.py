@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dimerode.equation.problem import Fates, Frames, Problem
+from dimerode.model.errors import Remedy
+
+FINITE_TIME = Remedy("ask for a finite time with until=", "ask for a finite time with the key until")
 
 
 class Outcome(NamedTuple):
@@ -15,6 +18,9 @@ class Outcome(NamedTuple):
     moments: np.ndarray  # (member, integrand) the same weighted by t, for the integrands on the diagonal of ρ
     end: float
     fates: Fates | None = None
+    # The totals without what stays for ever, if anything does. That loses nothing, though the parts of a collective
+    # decay that cancel in it have no limit one by one.
+    passing: np.ndarray | None = None
 
 
 def outcome_at(problem: Problem, frames: Frames, end: float) -> Outcome:

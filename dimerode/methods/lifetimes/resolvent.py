@@ -1,112 +1,212 @@
-"""Solvers of (s − L) x = b for one member's master equation, each accurate enough to be refined."""
+"""One member's constant generator over infinite time: what stays of a state, and the integral of what passes."""
 
-from collections.abc import Callable
-from functools import reduce
+import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from dimerode.kernel.block import REALS
-from dimerode.kernel.residual import Liouvillian, residual
+from dimerode.equation.generator import Generator
+from dimerode.methods.lifetimes.balance import is_quiet, only_hops, scale_of
+from dimerode.methods.lifetimes.dark import THRESHOLD, DarkStates, drain_of, least_rate, off_diagonal
+from dimerode.methods.lifetimes.lyapunov import hermitian_part
+from dimerode.methods.lifetimes.refinement import (
+    LAST_BIT,
+    Refined,
+    Residual,
+    exact_residual,
+    plain_residual,
+    tiered_residual,
+)
+from dimerode.methods.lifetimes.solvers import (
+    SCHUR_SECONDS,
+    Action,
+    DenseLU,
+    Iterated,
+    Map,
+    Poll,
+    Reduced,
+    Solver,
+    SparseLU,
+    if_it_fits,
+)
+from dimerode.methods.lifetimes.tiered import Tiered
 
-Solver = Callable[[np.ndarray], np.ndarray]
+SOLVERS: tuple[type[Solver], ...] = (DenseLU, SparseLU, Reduced, Iterated, Tiered)
+SMALL_LU = 14  # up to this many sites, choosing a solver would take longer than the dense one
+MODE_BYTES = 250.0  # × N²
+COARSE_THRESHOLD = 1e-6  # of the noise's rates: what stands for THRESHOLD where residuals are summed in doubles
+ITERATED_AIM = 1e-3  # of tol
+FAST = 1e-3  # if no lifetime × the threshold passes this, nothing stays
+UNTOUCHED = 1e-10  # of the noise's rates: it feeds the dark states less than this
+NO_MEAN = 1e-22  # of a state
+DRIFTS = 5
+SURE_GROWTH = 1e-7  # of the size of H. Rounding splits an exceptional point by about so much
+NEGATIVE = 1e-12  # of the longest lifetime
+UNSETTLED = 0.1
 
 
-def hermitian_part(x: np.ndarray) -> np.ndarray:
-    """(x + x†)/2."""
-    return (x + x.conj().T) / 2
+class Parts(NamedTuple):
+    """e^(Lt) b, as its mean over infinite time and the integral of the rest."""
+
+    mean: np.ndarray
+    integral: np.ndarray
 
 
-def sylvester(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """The x with a x + x b† = c, for upper triangular a and b. Halving leaves most of the work to matrix products."""
-    rows, cols = c.shape
-    if not c.size:
-        return c
-    if max(rows, cols) <= 32:
-        x, scale, _ = linalg.lapack.ztrsyl(a, b, c, tranb="C")
-        return x / scale
-    if rows < cols:
-        return sylvester(b, a, c.conj().T).conj().T
-    half = rows // 2
-    lower = sylvester(a[half:, half:], b, c[half:])
-    return np.vstack([sylvester(a[:half, :half], b, c[:half] - a[:half, half:] @ lower), lower])
+def quiet_work(size: int) -> float:
+    """What one member costs if it has no noise."""
+    return if_it_fits(SCHUR_SECONDS * float(size) ** 3, MODE_BYTES * size**2)
 
 
-def sparse_solver(liouvillian: sparse.sparray, shift: float) -> Solver:
-    """By sparse LU, which suits chains and trees."""
-    from scipy.sparse.linalg import splu
-
-    factors = splu(sparse.csc_array(shift * sparse.eye_array(liouvillian.shape[0]) - liouvillian))
-    return lambda b: factors.solve(b.ravel()).reshape(b.shape)
+def resolvent_work(generator: Generator) -> float:
+    """What one member costs."""
+    return quiet_work(generator.graph.size) if is_quiet(generator) else _cheapest(generator)[0]
 
 
-def reduced_solver(a: np.ndarray, hops: np.ndarray, shift: float, poll: Callable[[], None]) -> Solver:
-    """By Lyapunov solves between hops, and an N × N system for the populations that hop: N⁴ work on any graph.
+def _cheapest(generator: Generator) -> tuple[float, type[Solver]]:
+    if is_quiet(generator):
+        return quiet_work(generator.graph.size), Reduced
+    if generator.graph.size <= SMALL_LU and not generator.tiers:
+        return DenseLU.work(generator), DenseLU
+    return min(((solver.work(generator), solver) for solver in SOLVERS), key=lambda choice: choice[0])
 
-    hops[j, i] is the rate from i to j.
+
+class Resolvent:
+    """Solves L X = −b for one member, with the generator of `balanced_generator` or with its adjoint.
+
+    A state is a Hermitian matrix or, in a hierarchy, an array (matrix, site, site). `doubt` is the largest relative
+    error in any result so far that could not be removed.
     """
-    t, q = linalg.schur(a - shift / 2 * np.eye(len(a)), "complex")
-    targets = np.flatnonzero(hops.any(axis=1))
 
-    def between_hops(b: np.ndarray) -> np.ndarray:
-        return q @ sylvester(t, t, -q.conj().T @ b @ q) @ q.conj().T
-
-    if not targets.size:
-        return between_hops
-    dwell = np.empty((len(a), targets.size))
-    for k, site in enumerate(targets):
-        poll()
-        dwell[:, k] = np.einsum("ik,ik->i", q @ sylvester(t, t, -np.outer(q[site].conj(), q[site])), q.conj()).real
-    factors = linalg.lapack.dgetrf(np.eye(targets.size) - hops[targets] @ dwell)[:2]
-
-    def solve(b: np.ndarray) -> np.ndarray:
-        fed = b.copy()
-        fed[targets, targets] += linalg.lapack.dgetrs(*factors, hops[targets] @ between_hops(b).diagonal().real)[0]
-        return between_hops(fed)
-
-    return solve
-
-
-class Refined:
-    """A solver with iterative refinement. `doubt` is the largest relative error that it could not remove."""
-
-    def __init__(
-        self, solver: Solver, generator: Liouvillian, member: int, shift: float, poll: Callable[[], None]
-    ) -> None:
-        self.solver, self.generator, self.member, self.shift, self.poll = solver, generator, member, shift, poll
+    def __init__(self, generator: Generator, tol: float, poll: Poll, may_grow: bool = False) -> None:
+        self.generator, self.tol, self.poll, self.may_grow = generator, tol, poll, may_grow
+        self.size, self.scale = generator.graph.size, float(scale_of(generator)[0])
+        self.shape = (generator.tiers.size, self.size, self.size) if generator.tiers else (self.size, self.size)
+        self.h = generator.drained().dense()[0].astype(complex)
+        self.drain, self.is_quiet = drain_of(self.h), is_quiet(generator)
+        self.work, self.solver_type = _cheapest(generator)
+        self.is_coarse = self.solver_type is Iterated or bool(generator.sandwiches)
+        self.shift = THRESHOLD * self.scale
+        if self.is_coarse:
+            self.shift = max(self.shift, COARSE_THRESHOLD * abs(self.drain).max())
         self.doubt = 0.0
 
-    def __call__(self, b: np.ndarray) -> np.ndarray:
-        b, n = hermitian_part(b).astype(complex), len(b)
-        x, before, change = hermitian_part(self.solver(b)), 1.0, 1.0
-        work = np.zeros((5, 2, n, -(-n // REALS) * REALS, 1))
-        given, found, misfit = work[:3, :, :, :n, 0]
-        given[:] = b.real, b.imag
-        while change > 1e-13 and change * change > 1e-18 * before and x.any():  # the next change, if it falls as fast
-            self.poll()
-            found[:] = x.real, x.imag
-            residual(self.generator, self.member, self.shift, work[1], work[0], work[3:], work[2])
-            step = hermitian_part(self.solver(misfit[0] + 1j * misfit[1]))
-            before, change = change, float(np.abs(step).max() / np.abs(x).max())
-            if not change < before / 2:
-                self.doubt = max(self.doubt, change if np.isfinite(change) else 1.0)
-                break
-            x += step
-        return x
+    def state(self, rho: np.ndarray) -> np.ndarray:
+        """The state that is a matrix on the sites, with any baths in equilibrium."""
+        state = np.zeros(self.shape, complex)
+        self.top(state)[:] = rho
+        return state
 
-    def split(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of e^(Lt) b over infinite time, and the integral of the rest.
+    def top(self, state: np.ndarray) -> np.ndarray:
+        """A state's matrix on the sites."""
+        return state[0] if self.generator.tiers else state
 
-        With R = (s − L)⁻¹, the powers of sR keep what is stationary and shrink what is faster than s. The integral
-        is the series Σ s^k R^(k+1) b, less its stationary part; it is accurate only if that part is small.
+    def integral(self, b: np.ndarray) -> np.ndarray:
+        """∫ e^(Lt) b dt, without what stays for ever. It has the shape of b, which may be flattened."""
+        return self.split(b.reshape(self.shape)).integral.reshape(b.shape)
+
+    def mean(self, b: np.ndarray) -> np.ndarray:
+        """The mean of e^(Lt) b over infinite time."""
+        return self.split(b, with_integral=False).mean
+
+    def split(self, b: np.ndarray, with_integral: bool = True) -> Parts:
+        """Both. Without `with_integral`, the integral is not to be used."""
+        nothing = np.zeros(self.shape, complex)
+        if self.is_quiet and (modes := self.modes):
+            integral = self._once(modes.integrate, b) if with_integral else nothing
+            return Parts(modes.mean(modes.within(b)), integral)
+        if self.all_decays:
+            return Parts(nothing, self._once(self.solver, b) if with_integral else nothing)
+        modes = self.modes
+        if modes is None or self.feeds_dark_states:
+            return self._by_series(self.solver, b, with_integral)
+        parts = self._by_series(lambda x: modes.without(self.solver(modes.without(x))), modes.without(b), with_integral)
+        return parts._replace(mean=parts.mean + modes.mean(modes.within(b)))
+
+    @cached_property
+    def solver(self) -> Solver:
+        """(shift − L)⁻¹."""
+        self.poll(self.work)
+        return self.solver_type(self.generator, self.shift, self.poll)
+
+    @cached_property
+    def modes(self) -> DarkStates | None:
+        """The modes between events, where the dark ones are orthogonal to the rest and noise may leave some alone."""
+        if self.may_grow or self.generator.tiers:
+            return None
+        if not self.is_quiet and abs(least_rate(self.drain)) >= THRESHOLD * self.scale:
+            return None
+        self.poll(quiet_work(self.size))
+        return DarkStates(hermitian_part(self.h), self.drain, self.scale)
+
+    @cached_property
+    def events(self) -> Map:
+        """What the noise feeds."""
+        return Action(self.generator).events
+
+    @cached_property
+    def feeds_dark_states(self) -> bool:
+        """Whether events lead into the dark states or, for an adjoint, out of them."""
+        modes = self.modes
+        if modes is None or not modes.dark.size:
+            return True
+        fed = self.events(np.eye(self.size, dtype=complex))
+        return bool(np.abs(fed @ modes.dark).max() > UNTOUCHED * np.abs(fed).max())
+
+    @cached_property
+    def all_decays(self) -> bool:
+        """Since (s − L)⁻¹ keeps matrices positive, what it makes of the identity bounds every lifetime."""
+        lifetimes = self.top(self.solver.roughly(self.state(np.eye(self.size))))
+        return bool(self.shift * np.abs(lifetimes.diagonal()).sum() < FAST)
+
+    def grows(self) -> bool:
+        """Whether a mode grows exponentially: (s − L)⁻¹ keeps the identity positive exactly if none outgrows s."""
+        if not self.generator.tiers and linalg.eigvals(self.h).imag.max() > SURE_GROWTH * self.scale:
+            return True
+        lifetimes = self.top(self._refined(self.solver, self.shift)(self.state(np.eye(self.size))))
+        if not np.isfinite(lifetimes).all():
+            return True
+        shortest, *_, longest = linalg.eigvalsh(lifetimes)[[0, -1]]
+        return bool(shortest < -NEGATIVE * abs(longest))
+
+    def creeps(self, b: np.ndarray, mean: np.ndarray) -> bool:
+        """Whether a state grows as a power of t, as at an exceptional point.
+
+        Then s (s − L)⁻¹ b, its mean up to about t = 1/s, falls far short of `mean`, which is taken over longer.
         """
-        terms = [self(b)]
-        for _ in range(24):
-            terms.append(self.shift * self(terms[-1]))
-            change = float(np.abs(terms[-1] - terms[-2]).max() / max(np.abs(terms[0]).max(), 1e-300))
-            if change <= 1e-13 or (
-                len(terms) > 4 and change > 0.3 * np.abs(terms[-2] - terms[-3]).max() / np.abs(terms[0]).max()
-            ):
-                break
-        self.doubt = max(self.doubt, change)
-        return self.shift * terms[-1], reduce(np.add, (term - terms[-1] for term in terms))
+        if self.doubt < UNSETTLED:
+            return False
+        earlier = self.shift * self._refined(self.solver, self.shift)(b)
+        first, early, late = (self.top(state).trace().real for state in (b, earlier, mean))
+        return bool(late > 2 * max(first, early))
+
+    @cached_property
+    def _misfit(self) -> Residual:
+        top = plain_residual(self.generator) if self.is_coarse else exact_residual(self.generator)
+        if self.generator.tiers and isinstance(self.solver, Tiered):
+            return tiered_residual(top, self.solver)
+        return top
+
+    def _refined(self, solver: Map, shift: float) -> Refined:
+        is_exact = self.solver_type.is_direct and not self.is_coarse
+        return Refined(solver, self._misfit, shift, LAST_BIT if is_exact else ITERATED_AIM * self.tol, self.poll)
+
+    def _once(self, solver: Map, b: np.ndarray) -> np.ndarray:
+        refined = self._refined(solver, 0.0)
+        integral = refined(b)
+        self._note(refined.doubt)
+        return integral
+
+    def _by_series(self, solver: Map, b: np.ndarray, with_integral: bool) -> Parts:
+        refined = self._refined(solver, self.shift)
+        is_rounded = not only_hops(self.generator.transfers) or off_diagonal(self.drain).count_nonzero()
+        drifts = DRIFTS if is_rounded and not self.is_coarse else 0
+        mean, integral = refined.split(b, drifts)
+        if with_integral and np.abs(mean).max() > NO_MEAN * np.abs(b).max():
+            integral = refined.split(b - mean, drifts)[1]
+        self._note(refined.doubt)
+        return Parts(mean, integral)
+
+    def _note(self, doubt: float) -> None:
+        self.doubt = max(self.doubt, doubt if math.isfinite(doubt) else 1.0)
