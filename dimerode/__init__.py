@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from dimerode.readers import read_network, read_trajectory
     from dimerode.results.files import load, save
     from dimerode.study import run_study
+    from dimerode.tasks.absorption import absorption
     from dimerode.tasks.efficiency import efficiency
+    from dimerode.tasks.eigenstates import eigenstates
     from dimerode.tasks.floquet import floquet
     from dimerode.tasks.propagator import propagator
     from dimerode.tasks.simulate import simulate
@@ -37,8 +39,10 @@ __all__ = [
     "Samples",
     "SolverError",
     "Uniform",
+    "absorption",
     "bath",
     "efficiency",
+    "eigenstates",
     "floquet",
     "laplace",
     "load",
@@ -59,7 +63,9 @@ _HOMES = {
     "model.values": ("Pulse", "Samples"),
     "readers": ("read_network", "read_trajectory"),
     "results.files": ("load", "save"),
+    "tasks.absorption": ("absorption",),
     "tasks.efficiency": ("efficiency",),
+    "tasks.eigenstates": ("eigenstates",),
     "execution.execute": ("Execution",),
     "tasks.floquet": ("floquet",),
     "tasks.propagator": ("propagator",),

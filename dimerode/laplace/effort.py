@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dimerode.equation.graph import Graph
 from dimerode.laplace.matrix import DENSE_PORTS, sparse_lu
-from dimerode.model.errors import ModelError
+from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.limits import require_memory
 
 LONGEST = 7200.0  # seconds
@@ -60,8 +60,8 @@ def _elimination(graph: Graph) -> tuple[float, float]:
     return front**2 / 2 + 2 * sites * math.sqrt(front), front**3 / 3 + 20 * sites * front
 
 
-def require_feasible(what: str, seconds: float, memory: float, remedy: str) -> None:
+def require_feasible(what: str, seconds: float, memory: float, remedy: Remedy | str) -> None:
     """Refuse work that would not fit in memory, or would take hours."""
     require_memory(memory, what, remedy)
     if seconds > LONGEST:
-        raise ModelError(f"{what} would take about {seconds / 3600:,.0f} hours; {remedy}")
+        raise ModelError(f"{what} would take about {seconds / 3600:,.0f} hours", remedy)

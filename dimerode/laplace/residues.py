@@ -77,7 +77,7 @@ def find_poles(hamiltonian: np.ndarray) -> Poles:
             break
         tolerance = np.where(crowded, 4 * tolerance, tolerance)
     radius = np.where(gap < np.inf, gap / SHRINK, np.where(scale > 0, scale + SHRINK * tolerance, 1)[:, None])
-    order = _ascending(centre, tolerance)
+    order = ascending(centre, tolerance)
     return Poles(origin, np.take_along_axis(centre, order, 1), np.take_along_axis(radius, order, 1), tolerance)
 
 
@@ -93,7 +93,7 @@ def _merge(values: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.where(first == places, mean, complex(np.nan, np.nan)), spread
 
 
-def _ascending(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+def ascending(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """The order by real part and, where those differ only by rounding, by imaginary part. NaN comes last."""
     order = np.argsort(values.real, axis=1)
     values = np.take_along_axis(values, order, 1)

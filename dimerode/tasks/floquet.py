@@ -13,25 +13,24 @@ from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError
-from dimerode.model.expression import Node, walk
+from dimerode.model.expression import Node
 from dimerode.model.model import Model
 from dimerode.model.network import Network
 from dimerode.model.numbers import tolerance
 from dimerode.model.sweep import Params, Sweep
 from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
+from dimerode.tasks.levels import level_type, may_lose, with_real_lead, with_real_levels
 from dimerode.tasks.period import periods_of, read_period, require_one_period, require_periodic
 from dimerode.tasks.propagator import Columns, coherent_model
 from dimerode.tasks.task import refuse_trajectories
 
 SPREAD = 32  # the largest ratio of periods among members whose drives are fitted together
 LEAST_BATCH = 32
-LOSSES = ("decay", "trap", "gain", "emission")
 ROUNDING = 1e-15  # of U's largest entry
 UNDERFLOW = 1e-145  # the stepper's norms are squares, so it does not control errors far below this
 NORMAL = 1e-11  # of U's largest entry: if its Schur form has nothing larger off the diagonal, the modes are orthogonal
 PHASE_DIGITS = 11  # phases that agree so far are sorted by their decay
-LEADING = 0.999  # of a state's largest amplitude
 
 
 def floquet(
@@ -65,19 +64,7 @@ def floquet(
     refuse_trajectories(sweep, "floquet")
     require_one_period(cycle, sweep)
     job = _Floquet(model, sweep, Layout(model, sweep, {}), tolerance(tol), cycle)
-    result = execute(job, execution)
-    levels, is_stored = result.quasienergy, execution is not None and execution.store is not None
-    if not (job.lossy or is_stored or levels.values.imag.any()):
-        result["quasienergy"] = levels.copy(data=levels.values.real.copy())
-    return result
-
-
-def with_real_lead(states: np.ndarray) -> np.ndarray:
-    """States (…, site) with the first of each one's largest amplitudes made real, so that runs agree on the phase."""
-    sizes = np.abs(states)
-    first = (sizes > LEADING * sizes.max(axis=-1, keepdims=True)).argmax(axis=-1, keepdims=True)
-    leading = np.take_along_axis(states, first, axis=-1)
-    return states * (np.abs(leading) / leading)
+    return with_real_levels(execute(job, execution), "quasienergy", job.lossy, execution)
 
 
 class _Floquet(Columns):
@@ -87,11 +74,8 @@ class _Floquet(Columns):
         super().__init__(model, sweep, layout, tol)
         self.period = period
         self.span = (0.0, float(periods_of(period, sweep.members(0, 1))[0]))
-        self.lossy = self._may_lose()
-        # A callable energy may turn complex in any member, and by then a store has fixed its types.
-        energies = [node for term in model.terms if term.kind == "energy" for node in walk(term.node)]
-        is_opaque = any(node.op == "callable" for node in energies)
-        layout.add("quasienergy", dtype=complex if self.lossy or is_opaque else float)
+        self.lossy = may_lose(self)
+        layout.add("quasienergy", dtype=level_type(model, self.lossy))
         layout.add("floquet_state")
 
     def settings(self) -> Settings:
@@ -99,17 +83,6 @@ class _Floquet(Columns):
 
     def least_batch(self) -> int:
         return min(LEAST_BATCH, super().least_batch())
-
-    def _may_lose(self) -> bool:
-        """Whether the network shows loss or gain before any member is solved."""
-        if not self.model.hermitian or not self.model.kinds.isdisjoint(LOSSES):
-            return True
-        complex_names = {name for name, given in self.sweep.fixed.items() if given.values.dtype == complex}
-        for term in (term for term in self.model.terms if term.kind == "energy"):
-            leaves = [node.leaf.samples.values if node.op == "samples" else node.leaf for node in walk(term.node)]
-            if any(map(np.iscomplexobj, leaves)) or term.node.names & complex_names or term.weight.imag.any():
-                return True
-        return any(self.with_equation(k, k + 1, Equation.loses) for k in {0, self.sweep.size - 1})
 
     def fill(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
         periods, first = periods_of(self.period, equation.members), equation.members.start

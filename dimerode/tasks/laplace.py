@@ -25,6 +25,16 @@ from dimerode.results.dataset import Layout
 BATCH_NUMBERS = 2**19  # about the most numbers in a temporary array over members
 MODE_VARIABLES = ("eigenvalue", "pole", "amplitude_residue", "flow_residue", "response")
 SHARE_VARIABLES = ("non_interfering", "interfering")
+QUICKER_MODES = Remedy(
+    "use dm.eigenstates, which is far quicker; or fewer members, a smaller network, or dm.laplace.transform",
+    'use task = "eigenstates", which is far quicker; or fewer members, a smaller network, or task = "transform"',
+)
+WITHOUT_RESIDUES = Remedy(
+    "move a parameter slightly, or use dm.laplace.invert, which holds there too. For eigenvalues and eigenstates, "
+    "as of a chain with the skin effect, use dm.eigenstates",
+    'move a parameter slightly, or use task = "invert", which holds there too. For eigenvalues and eigenstates, '
+    'as of a chain with the skin effect, use task = "eigenstates"',
+)
 
 
 def transform(network: Network, initial: StateLike, s: ArrayLike, *, params: Params | None = None) -> xr.Dataset:
@@ -85,7 +95,8 @@ def invert(network: Network, initial: StateLike, times: Times, *, params: Params
         run.layout.add(name, ("time",))
     arrays, flows = run.allocate(), not run.mixed
     # The members of a sweep may differ much in cost, so a few from across it are priced before any is run.
-    size, remedy = run.sweep.size, "use dm.simulate, which is far quicker, or ask for a shorter run"
+    size, quicker = run.sweep.size, "use {}, which is far quicker, or ask for a shorter run"
+    remedy = Remedy(quicker.format("dm.simulate"), quicker.format('task = "simulate"'))
     sampled = sorted({k * (size - 1) // 4 for k in range(5)})
     plans = {k: contour.plan_for(run.graph(k, k + 1), times, flows) for k in sampled}
     if finite := [plan for plan in plans.values() if plan.seconds < np.inf]:
@@ -98,8 +109,11 @@ def invert(network: Network, initial: StateLike, times: Times, *, params: Params
             plan = plans.get(k) or contour.plan_for(graph, times, flows)
             if plan.seconds == np.inf:
                 raise ModelError(
-                    f"times reach {times[-1]:g}, by when rounding leaves no digit of the phases{which}; "
-                    "ask for a shorter run, or use dm.efficiency for the limit of long times"
+                    f"times reach {times[-1]:g}, by when rounding leaves no digit of the phases{which}",
+                    Remedy(
+                        "ask for a shorter run, or use dm.efficiency for the limit of long times",
+                        'ask for a shorter run, or use task = "efficiency" for the limit of long times',
+                    ),
                 )
             require_feasible(f"the inversion{which}", plan.seconds, plan.memory, remedy)
             try:
@@ -114,7 +128,8 @@ def modes(network: Network, initial: StateLike, *, params: Params | None = None)
     """The poles of a constant network and the residues there: c_i(t) = Σ_m amplitude_residue[m, i] e^(pole[m] t).
 
     Degenerate poles are one mode. Modes ascend by the eigenvalue's real part, then its imaginary part. An exceptional
-    point, which has no such sum, is refused.
+    point, which has no such sum, is refused. For the eigenvalues and eigenstates alone, `dm.eigenstates` is far
+    quicker, and merges nothing.
 
     Args:
         network: A network that does not depend on time, without dephasing or jumps.
@@ -135,14 +150,18 @@ def modes(network: Network, initial: StateLike, *, params: Params | None = None)
         )
         remedy = "remove them" if run.model.noisy else "start from each pure state in turn"
         raise ModelError(
-            f"modes are those of an amplitude, but {cause}; {remedy}, or use dm.laplace.transform or invert"
+            f"modes are those of an amplitude, but {cause}",
+            Remedy(
+                f"{remedy}, or use dm.laplace.transform or invert. For the modes of H alone, use dm.eigenstates",
+                f'{remedy}, or use task = "transform" or "invert". For the modes of H alone, use task = "eigenstates"',
+            ),
         )
     for name in (*MODE_VARIABLES, *SHARE_VARIABLES):
         run.layout.add(name, dtype=complex if name == "eigenvalue" else None)
     first = run.graph(0, 1)
-    effort, remedy = effort_of(first), "use fewer members or a smaller network, or dm.laplace.transform at chosen s"
+    effort = effort_of(first)
     seconds = run.sweep.size * (2 * NODES * size * (effort.factor + effort.solve) + 1e-9 * size**3)
-    require_feasible("finding these modes", seconds, 5 * run.layout.member_bytes(), remedy)
+    require_feasible("finding these modes", seconds, 5 * run.layout.member_bytes(), QUICKER_MODES)
     arrays, pattern = run.allocate(), Pattern(first)
     for members, graph in run.batches(size):
         try:
@@ -153,8 +172,8 @@ def modes(network: Network, initial: StateLike, *, params: Params | None = None)
             raise ModelError(
                 f"the network is at or too near an exceptional point{which}: "
                 f"its modes coalesce near the eigenvalue {error.eigenvalue / run.model.units.frequency:.6g}, "
-                "so the state is no sum of simple modes; move a parameter slightly, or use dm.laplace.invert, which "
-                "holds there too"
+                "so the state is no sum of simple modes",
+                WITHOUT_RESIDUES,
             ) from None
     found = np.isfinite(arrays["eigenvalue"])
     eigenvalue = arrays["eigenvalue"] / run.model.units.frequency
@@ -176,8 +195,13 @@ class _Transformed:
         model.refuse(("bath",), f"the Laplace solution's {name}", instead)
         if model.timed:
             raise ModelError(
-                f"dm.laplace.{name} needs a constant network, but this one depends on t; use dm.simulate, or "
-                "dm.floquet if it is periodic, or put a parameter in the place of t to freeze it"
+                f"the Laplace solution's {name} needs a constant network, but this one depends on t",
+                Remedy(
+                    "use dm.simulate, or dm.floquet if it is periodic, or dm.eigenstates for its levels at some times, "
+                    "or put a parameter in the place of t to freeze it",
+                    'use task = "simulate", or "floquet" if it is periodic, or "eigenstates" for its levels at some '
+                    "times, or put a parameter in the place of t to freeze it",
+                ),
             )
         self.initial = read_initial(initial, model.places.labels, may_be_empty="pump" in model.kinds)
         self.sweep = Sweep(model, params, initial=self.initial.names, draws=False)
@@ -187,9 +211,10 @@ class _Transformed:
         self.layout = Layout(model, self.sweep, axes)
         self.numbers = model.size + 2 * len(model.places.pairs)  # the sites and ports of the graph that is solved
         if self.mixed:
+            unbuilt = Remedy(*(f"{run}, which need not build it" for run in instead))
             self.numbers = model.size * (model.size + 4 * len(model.places.pairs))
             what = f"the product graph of {model.size:,} sites"
-            require_memory(400.0 * self.numbers, what, "use dm.simulate, which need not build it")
+            require_memory(400.0 * self.numbers, what, unbuilt)
 
     def vector(self, member: int) -> np.ndarray:
         """A member's initial amplitudes on the graph."""

@@ -1,0 +1,1 @@
+"""Eigenstates and Green's functions of constant networks."""
