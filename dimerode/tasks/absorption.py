@@ -12,8 +12,8 @@ from dimerode.equation.equation import Equation
 from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
-from dimerode.methods.spectra.line_shapes import Light, line_shapes
-from dimerode.methods.spectra.poles import UndampedLine
+from dimerode.methods.spectra.line_shapes import line_shapes
+from dimerode.methods.spectra.poles import Light, UndampedLine
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.model import Model
@@ -156,8 +156,9 @@ class _Absorption(Task):
 
     def _arm(self, electric: np.ndarray) -> np.ndarray:
         """|m|/|μ| as (member or 1, 1, 1): a length that makes the two alike in size."""
-        sizes = [np.linalg.norm(own, axis=(1, 2), keepdims=True) for own in (self.dipoles.magnetic(electric), electric)]
-        return np.divide(*sizes, out=np.ones_like(sizes[0]), where=sizes[0] > 0)
+        size = np.linalg.norm(electric, axis=(1, 2), keepdims=True)
+        moment = np.linalg.norm(self.dipoles.magnetic(electric), axis=(1, 2), keepdims=True)
+        return np.divide(moment, size, out=np.ones_like(size), where=moment > 0)
 
     def _undamped(self, line: UndampedLine, equation: Equation) -> ModelError:
         frequency = self.model.units.frequency

@@ -74,15 +74,21 @@ def read_dipoles(given: PerSite, model: Model) -> Dipoles:
     sites = np.arange(model.size)
     if isinstance(given, Mapping):
         sites, given = labels.indices(given, "dipoles"), list(given.values())
-    elif np.shape(np.array(given, object)) in {(), (AXES,)} - {(model.size,)}:
-        given = [given] * model.size
+    elif (shared := np.array(given, object)).shape in {(), (AXES,)} - {(model.size,)}:
+        return Dipoles(model, tuple(_everywhere(entry, model) for entry in shared.ravel().tolist()))
     table = np.array(given, object)
-    is_ragged = table.ndim == 1 and any(np.ndim(entry) for entry in table)
+    is_ragged = table.ndim == 1 and any(isinstance(entry, list | tuple | np.ndarray) for entry in table)
     if is_ragged or table.shape not in ((sites.size,), (sites.size, AXES)):
         shape = "mixes entries of different lengths" if is_ragged else f"has shape {table.shape}"
         raise ModelError(f"dipoles {shape}, and the network has {model.size} sites", SHAPES)
     columns = table.T if table.ndim == 2 else table[None]
     return Dipoles(model, tuple(_terms(column.tolist(), sites, model) for column in columns))
+
+
+def _everywhere(value: object, model: Model) -> list[Term]:
+    sites = np.arange(model.size)
+    (term,) = _terms([value], sites, model)
+    return [term._replace(where=sites, weight=term.weight.repeat(sites.size))]
 
 
 def _terms(values: list[object], sites: np.ndarray, model: Model) -> list[Term]:

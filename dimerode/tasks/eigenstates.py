@@ -29,7 +29,7 @@ from dimerode.tasks.task import model_for, refuse_trajectories
 
 ACCURACY = 1e-10  # of the size of H: an eigenvalue that may be further off is warned of
 MATRIX_BYTES = 100.0  # over N², while one matrix is diagonalised
-BLOCK_NUMBERS = 2**16  # the entries of the matrices that are diagonalised together
+BLOCK_NUMBERS = 2**17  # the entries of the matrices that are diagonalised together
 
 
 def eigenstates(
@@ -127,7 +127,7 @@ class _Eigenstates(Job):
 
     def _variables(self, equation: Equation, pairs: Eigenpairs, shape: tuple[int, ...]) -> Arrays:
         """Each as (member or 1, time or 1, mode, …)."""
-        values, states = pairs.values, pairs.vectors.mT
+        values, states = pairs.values, np.ascontiguousarray(pairs.vectors.mT)
         if np.iscomplexobj(values):
             order = ascending(values, MERGE * pairs.size)
             values, states = np.take_along_axis(values, order, 1), np.take_along_axis(states, order[..., None], 1)

@@ -16,7 +16,8 @@ LEADING = 0.999  # of a state's largest amplitude
 def with_real_lead(states: np.ndarray) -> np.ndarray:
     """States (…, site) with the first of each one's largest amplitudes made real, so that runs agree on the phase."""
     sizes = np.abs(states)
-    first = (sizes > LEADING * sizes.max(axis=-1, keepdims=True)).argmax(axis=-1, keepdims=True)
+    largest = np.take_along_axis(sizes, sizes.argmax(axis=-1, keepdims=True), axis=-1)  # sooner than max on few sites
+    first = (sizes > LEADING * largest).argmax(axis=-1, keepdims=True)
     leading = np.take_along_axis(states, first, axis=-1)
     return states * (np.abs(leading) / leading)
 

@@ -16,27 +16,18 @@ from dimerode.equation.quantity import Quantity
 from dimerode.methods.spectra.bands import Band
 from dimerode.methods.spectra.eigenproblem import GENERAL_WORK, HERMITIAN_WORK
 from dimerode.methods.spectra.lanczos import by_lanczos
-from dimerode.methods.spectra.poles import NO_WIDTH, UndampedLine, by_poles, by_schur
+from dimerode.methods.spectra.poles import NO_WIDTH, Light, UndampedLine, by_poles, by_schur
 from dimerode.model.errors import ModelError, Remedy, SolverError
-from dimerode.model.limits import MEMORY_SHARE, memory
+from dimerode.model.limits import MEMORY_SHARE, memory, require_memory
 from dimerode.monitor import Monitor
 
-ALWAYS_DENSE = {"one width": 300, "many widths": 48}  # sites, up to which nothing beats diagonalising
+DENSE_ONE_WIDTH, DENSE_MANY_WIDTHS = 300, 48  # sites, up to which nothing beats diagonalising
 FILLED = 1 / 16  # dimers over N², beyond which a matrix counts as dense
 DENSE_BYTES = 130.0  # over N²
-STEPS_PER_WIDTH = 6  # of Lanczos, for each narrowest width in the size of H
+STEPS_PER_WIDTH = 10  # of Lanczos, for each narrowest width in the size of H
 LEAST_STEPS = 100  # with a smaller budget, Lanczos is not tried
-LONG, LONGEST = 60.0, 7200.0  # seconds
+LONG, LONGEST_DENSE, LONGEST = 60.0, 600.0, 7200.0  # seconds
 MORE_BROADENING = Remedy("give a larger broadening=, or fewer energies", "set a larger broadening, or fewer energies")
-
-
-class Light(NamedTuple):
-    """What is asked of a batch."""
-
-    probes: np.ndarray  # (member or 1, probe, site)
-    lit: int  # the first so many probes are the dipoles themselves, and may excite no mode that never decays
-    z: np.ndarray
-    tol: float
 
 
 def line_shapes(equation: Equation, light: Light, monitor: Monitor) -> np.ndarray:
@@ -46,8 +37,8 @@ def line_shapes(equation: Equation, light: Light, monitor: Monitor) -> np.ndarra
     probes = np.broadcast_to(light.probes, (members, *light.probes.shape[1:]))
     if graph.size > equation.size:
         return _under_hierarchy(equation, graph, light, monitor)[None]
-    is_small = graph.size <= ALWAYS_DENSE["one width" if _has_one_width(graph) else "many widths"]
-    if is_small or len(graph.pairs) > FILLED * graph.size**2:
+    is_filled = len(graph.pairs) > FILLED * graph.size**2
+    if is_filled or graph.size <= (DENSE_ONE_WIDTH if _has_one_width(graph) else DENSE_MANY_WIDTHS):
         return _dense(graph, light._replace(probes=probes), monitor)
     is_passive = not equation.may_grow and equation.thermal is None
     lines = np.empty((*probes.shape[:2], light.z.size))
@@ -73,18 +64,10 @@ def _dense_seconds(graph: Graph) -> float:
 
 
 def _dense(graph: Graph, light: Light, monitor: Monitor) -> np.ndarray:
-    """Members all at once. Their least loss goes into z, which keeps a matrix with one width real."""
     monitor.labels["series"] = "poles"
+    require_memory(DENSE_BYTES * graph.size**2, f"the spectrum of a dense network of {graph.size:,} sites", "use fewer")
     monitor.poll(GENERAL_WORK * graph.size**3)
-    energy = graph.energy.constant
-    shared = 1j * energy.imag.max(axis=1, keepdims=True)
-    matrices = graph._replace(energy=Quantity(_real_if_possible(energy - shared))).dense()
-    matrices = np.broadcast_to(matrices, (len(light.probes), graph.size, graph.size))
-    return by_poles(matrices, light.probes, light.z - shared, light.lit, light.tol, monitor)
-
-
-def _real_if_possible(values: np.ndarray) -> np.ndarray:
-    return values if values.imag.any() else values.real
+    return by_poles(graph, light, _has_one_width(graph), monitor)
 
 
 def _least_width(matrix: sparse.csr_array, light: Light, is_passive: bool) -> float:
@@ -99,7 +82,7 @@ def _least_width(matrix: sparse.csr_array, light: Light, is_passive: bool) -> fl
 def _sparse(graph: Graph, light: Light, is_passive: bool, monitor: Monitor) -> np.ndarray:
     """One large member. Only its modes can tell whether all lines have a width, unless its losses show that."""
     width, seconds = _least_width(graph.matrix(), light, is_passive), _dense_seconds(graph)
-    if not width and seconds > LONG * 10:
+    if not width and seconds > LONGEST_DENSE:
         raise ModelError(
             f"some of the {graph.size:,} sites have no net loss, so a line may have no width, and the network is too "
             "large to find out",
@@ -132,7 +115,8 @@ def _without_modes(
     energy = graph.energy.constant
     origin = energy.real.mean(axis=1) + 1j * energy.imag.max(axis=1)
     matrix, z = graph.shifted(origin).matrix(), light.z - origin
-    matrix = sparse.csr_array((_real_if_possible(matrix.data), matrix.indices, matrix.indptr), matrix.shape).copy()
+    if not matrix.data.imag.any():
+        matrix = matrix.real.copy()
     band, used = Band(matrix), np.flatnonzero(probes.any(axis=1))
     band_seconds = z.size * band.seconds(used.size) if band.bytes() < MEMORY_SHARE * memory() else math.inf
     direct_seconds = min(band_seconds, dense_seconds)
