@@ -6,7 +6,9 @@ from importlib.metadata import version
 
 RACES = ("single", "sweep", "lattice", "driven-lattice", "dephasing", "trimer-map", "fmo-curve")
 RACES += ("power-grid", "power-grid-phases", "trajectories")
-MEASURES = ("scale", "stiff", "laplace", "start-up", "machine", "ensemble")
+RACES += ("collapse",)
+SPECTRA = ("eigenstates", "absorption")
+MEASURES = (*SPECTRA, "scale", "stiff", "laplace", "start-up", "machine", "ensemble")
 PACKAGES = ("dimerode", "numba", "numpy", "scipy", "qutip", "heyoka", "dynamiqs")
 
 
@@ -29,10 +31,10 @@ def main() -> None:
             for row in trajectories() if part == "trajectories" else race(part):
                 print(row, flush=True)
     for part in (part for part in parts if part in MEASURES):
-        from studies.benchmark import scale
+        from studies.benchmark import scale, spectra
 
         print()
-        for row in getattr(scale, part.replace("-", "_"))():
+        for row in getattr(spectra if part in SPECTRA else scale, part.replace("-", "_"))():
             print(row, flush=True)
 
 

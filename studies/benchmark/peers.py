@@ -157,11 +157,17 @@ def _collapse(size: int, layout: str) -> list[qutip.Qobj]:
     return [np.sqrt(w.DEPHASING) * qutip.projection(size, k, k, dtype=layout) for k in range(size)]
 
 
-def qutip_density(h: Any, start: int) -> Methods:
-    size = h.shape[0]
+def qutip_generator(h: Any, operators: Sequence[Any] = ()) -> qutip.Qobj:
+    """The Liouvillian with some collapse operators or, without them, with dephasing."""
+    collapse = [_operator(operator, "CSR") for operator in operators] or _collapse(h.shape[0], "CSR")
+    return qutip.liouvillian(_operator(h, "CSR"), collapse)
+
+
+def qutip_density(h: Any, start: int, operators: Sequence[Any] = ()) -> Methods:
+    size, in_layout = h.shape[0], cache(qutip_generator(h, operators).to)
 
     def prepare(method: str, layout: str, tol: float) -> Run:
-        generator = qutip.liouvillian(_operator(h, "CSR"), _collapse(size, "CSR")).to(layout)
+        generator = in_layout(layout)
         solver, rho = (
             qutip.MESolver(generator, options=_options(method, tol)),
             qutip.fock_dm(size, start, dtype="Dense"),

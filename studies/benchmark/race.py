@@ -150,6 +150,14 @@ def dephasing() -> list[Side]:
     ]
 
 
+def collapse() -> list[Side]:
+    h, operators = w.chain(100) + sparse.diags_array(w.disorder(100)), w.bond_operators(100)
+    generator = peers.qutip_generator(h, operators).to("CSR").data_as("csr_matrix")
+    exact = peers.reference(lambda t, y: generator @ y, peers.basis(10_000, 5050), w.DEPHASING_TIMES)[:, ::101].real
+    sides = ours(w.collapsing_chain(), ["population"], exact)
+    return [*sides, tune("QuTiP", peers.qutip_density(h, 50, operators), exact)]
+
+
 def trimer_map() -> list[Side]:
     h = peers.trimers()
     loop, eigh = peers.lyapunov_loop(h), peers.batched_eigh(h)
@@ -173,6 +181,7 @@ RACES: dict[str, Callable[[], list[Side]]] = {
     "lattice": lambda: _constant(w.square(300), w.centre(300), **DIMER, **THREADS),
     "driven-lattice": driven_lattice,
     "dephasing": dephasing,
+    "collapse": collapse,
     "trimer-map": trimer_map,
     "fmo-curve": fmo_curve,
     "power-grid": lambda: _constant(w.power_grid(), 0),

@@ -29,7 +29,7 @@ FMO_RATES = np.geomspace(1e-3, 1e5, 200)
 TRIMER_AXIS, TRIMER_DECAY = np.linspace(-2, 2, 201), 0.01
 AMPLITUDES, FREQUENCIES = np.linspace(0.1, 0.9, 32), np.linspace(1, 3, 32)
 CHAIN_TIMES, LATTICE_TIMES, DEPHASING_TIMES = (np.linspace(0, 50, count) for count in (101, 11, 51))
-DEPHASING = 0.2
+DEPHASING, BOND_RATE = 0.2, 0.1
 
 
 def chain(size: int, bonds: Any = 1.0) -> sparse.csr_array:
@@ -85,6 +85,18 @@ def walk(couplings: sparse.csr_array, start: int, scale: Any = 1, times: np.ndar
 
 def dephased_chain(size: int = 100) -> Call:
     network = dm.Network(chain(size), energy=disorder(size), dephasing=DEPHASING)
+    return one_thread(dm.simulate, network, size // 2, DEPHASING_TIMES)
+
+
+def bond_operators(size: int) -> list[sparse.csr_array]:
+    """√0.1 (|i⟩ − |i+1⟩)(⟨i| + ⟨i+1|)/2 on each bond of a chain."""
+    entries = np.sqrt(BOND_RATE) / 2 * np.array([1, 1, -1, -1])
+    ends = [([i, i, i + 1, i + 1], [i, i + 1, i, i + 1]) for i in range(size - 1)]
+    return [sparse.csr_array((entries, own), (size, size)) for own in ends]
+
+
+def collapsing_chain(size: int = 100) -> Call:
+    network = dm.Network(chain(size), energy=disorder(size), collapse=bond_operators(size))
     return one_thread(dm.simulate, network, size // 2, DEPHASING_TIMES)
 
 

@@ -23,7 +23,7 @@ class Eigenpairs(NamedTuple):
     values: np.ndarray  # (matrix, mode) ascending if they are real, and otherwise in no order
     vectors: np.ndarray  # (matrix, site, mode) each of norm 1
     condition: np.ndarray  # (matrix, mode) the factor by which each value magnifies the rounding of H
-    size: np.ndarray  # (matrix,) the largest modulus among the values, or among the entries if H is not Hermitian
+    size: np.ndarray  # (matrix,) the largest modulus among the values; or, if H is not Hermitian, a bound on it
     hermitian: np.ndarray  # (matrix,) whether H − origin is, so that the vectors are orthonormal
 
 
@@ -35,6 +35,8 @@ def diagonalise(matrices: np.ndarray, hermitian: bool = False) -> Eigenpairs:
     if is_hermitian.all():
         values, vectors = np.linalg.eigh(matrices)
         return Eigenpairs(origin, values, vectors, condition, np.maximum(-values[:, 0], values[:, -1]), is_hermitian)
+    if not is_hermitian.any():
+        return Eigenpairs(origin, *_general(matrices), hermitian=is_hermitian)
     values, vectors, size = np.empty(condition.shape, complex), np.empty(matrices.shape, complex), np.ones(len(origin))
     values[is_hermitian], vectors[is_hermitian] = np.linalg.eigh(matrices[is_hermitian])
     others = ~is_hermitian
@@ -67,15 +69,20 @@ def inverses(vectors: np.ndarray) -> np.ndarray:
 
 def _general(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The values, vectors, condition numbers and sizes of matrices that are not Hermitian."""
-    scales = log_scales(matrices)
+    is_symmetric = (matrices == matrices.mT).all()
+    scales = np.zeros(matrices.shape[:2]) if is_symmetric else log_scales(matrices)
     skewed = np.flatnonzero(scales.any(axis=1))
     matrices[skewed] = balanced(matrices[skewed], scales[skewed])
-    size = np.abs(matrices).sum(axis=2).max(axis=1)
+    size = np.einsum("kij->ki", np.abs(matrices)).max(axis=1)
     values, vectors = np.linalg.eig(matrices)
     is_close = np.abs(values[:, :, None] - values[:, None]) <= DEGENERATE * size[:, None, None]
-    for k in np.flatnonzero(is_close.sum(axis=(1, 2)) > values.shape[1]):
+    degenerate = np.flatnonzero(is_close.sum(axis=(1, 2)) > values.shape[1])
+    for k in degenerate:
         _separate_degenerate(matrices[k], values[k], vectors[k], is_close[k], size[k])
-    condition = np.linalg.norm(inverses(vectors), axis=2)
+    if is_symmetric and not degenerate.size:  # each left vector is the transpose of its right one
+        condition = 1 / np.maximum(np.abs(np.einsum("kim,kim->km", vectors, vectors)), DOUBLE)
+    else:
+        condition = np.linalg.norm(inverses(vectors), axis=2)
     if skewed.size:
         vectors = vectors.astype(complex)
         vectors[skewed] = _unbalanced(matrices[skewed], values[skewed], vectors[skewed], scales[skewed])

@@ -4,7 +4,6 @@ H is that of `coherence_graph`, z is a frequency plus i × the broadening, and e
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse

@@ -1,21 +1,16 @@
-"""Eigenstates and spectra against the NumPy that a user would write, and collapse operators against QuTiP."""
+"""Eigenstates and spectra against the NumPy that a user would write."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
-import qutip
-from scipy import sparse
 
 import dimerode as dm
-from studies.benchmark import peers
 from studies.benchmark import workloads as w
-from studies.benchmark.race import ERROR, Side, error_of, ours, tune
+from studies.benchmark.race import ERROR, error_of
 from studies.benchmark.timing import seconds
 
 HEADER = "| Workload | dimerode | The script | Difference | Time over the script's |\n|---|---|---|---|---|"
 ENERGIES, BROADENING = np.linspace(-3, 3, 1000), 0.02
-BOND_RATE = 0.1
 
 Contest = tuple[Callable[[], np.ndarray], Callable[[], np.ndarray]]
 
@@ -89,7 +84,9 @@ def eigenstates() -> Iterator[str]:
     contests = {
         "chain of 1,000": _levels(dm.Network(chain), lambda: chain),
         "dense network of 1,000": _levels(dm.Network(dense), lambda: dense),
-        "500 tilts of a chain of 30": _levels(swept, lambda: short + slopes[:, None, None] * tilt, params={"F": slopes}),
+        "500 tilts of a chain of 30": _levels(
+            swept, lambda: short + slopes[:, None, None] * tilt, params={"F": slopes}
+        ),
     }
     for size, samples, trap in ((7, 10_000, 0), (100, 100, 0), (7, 5000, 1), (50, 100, 1)):
         network, arguments, matrices = _ensemble(size, samples, trap)
@@ -111,23 +108,3 @@ def absorption() -> Iterator[str]:
         network, arguments, matrices = _ensemble(size, samples)
         contests[f"{samples:,} disordered chains of {size}"] = _lines(network, matrices, **arguments)
     return _rows(contests)
-
-
-def collapse(size: int = 100) -> list[Side]:
-    """A chain with √0.1 (|i⟩ − |i+1⟩)(⟨i| + ⟨i+1|)/2 on each bond, against `mesolve`."""
-    h, start, times = sparse.csr_array(_disordered_chain(size)), size // 2, w.DEPHASING_TIMES
-    entries = np.sqrt(BOND_RATE) / 2 * np.array([1, 1, -1, -1])
-    ends = [([i, i, i + 1, i + 1], [i, i + 1, i, i + 1]) for i in range(size - 1)]
-    operators = [sparse.csr_matrix((entries, own), (size, size)) for own in ends]
-    generator = qutip.liouvillian(qutip.Qobj(sparse.csr_matrix(h)), [qutip.Qobj(own) for own in operators])
-    matrix, first = generator.to("CSR").data_as("csr_matrix"), peers.basis(size**2, start * (size + 1))
-    exact = peers.reference(lambda t, y: matrix @ y, first, times)[:, :: size + 1].real
-
-    def prepare(method: str, layout: str, tol: float) -> peers.Run:
-        solver = qutip.MESolver(generator.to(layout), options=peers._options(method, tol))
-        rho = qutip.fock_dm(size, start, dtype="Dense")
-        return lambda: np.array([state.diag().real for state in solver.run(rho, times).states])
-
-    methods = {f"{m}, {own}": partial(prepare, m, own) for m in peers.QUTIP_METHODS for own in ("CSR", "Dia")}
-    call = w.one_thread(dm.simulate, dm.Network(h, collapse=operators), start, times)
-    return [*ours(call, ["population"], exact), tune("QuTiP", methods, exact)]
