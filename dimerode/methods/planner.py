@@ -14,6 +14,8 @@ from dimerode.methods.doubling import Doubling
 from dimerode.methods.lifetimes.linear_solve import LinearSolve
 from dimerode.methods.lifetimes.outcome import Outcome
 from dimerode.methods.lifetimes.until_empty import UntilEmpty
+from dimerode.methods.periodic.for_ever import GeometricSums
+from dimerode.methods.periodic.method import Periodic
 from dimerode.methods.rounding import require_digits
 from dimerode.methods.stepping.stepper import Stepping
 from dimerode.monitor import Monitor
@@ -47,8 +49,8 @@ class LimitMethod(Protocol):
         """What is left in the end, and the problem's integrals."""
 
 
-METHODS: tuple[type[Method], ...] = (Stepping, Doubling)
-LIMIT_METHODS: tuple[type[LimitMethod], ...] = (LinearSolve, UntilEmpty)
+METHODS: tuple[type[Method], ...] = (Stepping, Doubling, Periodic)
+LIMIT_METHODS: tuple[type[LimitMethod], ...] = (LinearSolve, GeometricSums, UntilEmpty)
 
 
 def choose(problem: Problem, bounds: Bounds) -> type[Method]:

@@ -30,7 +30,7 @@ from dimerode.model.states import Initial, StateLike, read_initial
 from dimerode.model.sweep import Params, Sweep
 from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
-from dimerode.tasks.period import periods_of, read_period, require_one_period, require_periodic
+from dimerode.tasks.period import periods_for, read_period, require_one_period
 from dimerode.tasks.record import LOSSES
 from dimerode.tasks.task import Task, model_for, needs_density
 
@@ -179,17 +179,14 @@ class _Efficiency(Task):
 
     def _problem(self, equation: Equation, books: Books) -> Problem:
         problem = pose(equation, self.initial, self.density, 0.0, np.array(self.span[1:]), self.tol)
-        sites, periods = np.arange(equation.size), None
-        if self.period:
-            periods = periods_of(self.period, equation.members)
-            require_periodic(self.model, equation, periods)
+        sites = np.arange(equation.size)
         return problem._replace(
             tol=MARGIN * self.tol,
             watch=equation.entry(sites, sites) if self.density else None,
             integrands=books.integrands,
             phases=False,
             unravelling=problem.unravelling and problem.unravelling._replace(least_trials=TRIALS),
-            period=periods,
+            period=periods_for(self.model, self.period, problem, is_endless=self.until == math.inf),
         )
 
     def _doubt_the_time(self, problem: Problem, found: Outcome, size: np.ndarray, monitor: Monitor) -> None:

@@ -29,7 +29,7 @@ from dimerode.monitor import Monitor
 from dimerode.results.dataset import FIRST_NAMES, Layout
 from dimerode.tasks.form import choose_form
 from dimerode.tasks.measure import Snapshot, entries_for, participation, purity, whole_density
-from dimerode.tasks.period import periods_of, read_period, require_one_period, require_periodic
+from dimerode.tasks.period import periods_for, read_period, require_one_period
 from dimerode.tasks.record import (
     AT_PORTS,
     INTEGRALS,
@@ -257,7 +257,7 @@ class _Simulation(Task):
     def _problem(self, equation: Equation, names: list[str], books: Books, is_checked: bool) -> Problem:
         request = self.request
         problem = pose(equation, request.initial, request.density, request.start, self.times, self.tol)
-        watch, unravelling, periods = None, problem.unravelling, None
+        watch, unravelling = None, problem.unravelling
         if unravelling:
             off_diagonal = any(observable.operator.ndim == 2 for observable in request.observables.values())
             needs_amplitudes = off_diagonal or any(name in names for name in ("current", "density", "purity"))
@@ -266,9 +266,6 @@ class _Simulation(Task):
             watch = entries_for(equation, request.density, names, self.layout.sites, request.observables.values())
         elif request.density:
             watch = whole_density(equation)
-        if request.period:
-            periods = periods_of(request.period, equation.members)
-            require_periodic(self.model, equation, periods, start=request.start, direction=problem.direction)
         return problem._replace(
             form=request.form,
             must_step=request.must_step,
@@ -277,7 +274,7 @@ class _Simulation(Task):
             ports=request.form == "dimer" and any(name in names for name in (*AT_PORTS, *RESIDUALS)),
             phases=self.model.units.time is not None or any(name in names for name in ("amplitude", *AT_PORTS)),
             unravelling=unravelling,
-            period=periods,
+            period=periods_for(self.model, request.period, problem),
         )
 
     def _times_at_once(self, problem: Problem) -> int:

@@ -33,6 +33,7 @@ TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for t
 STAGES_PER_RADIAN = {"constant": 1.3, "tallied": 4.0, "driven": 7.0}
 STAGES_PER_RATE = 1.3  # for each unit of the fastest rate × time, as a multiple of those
 STAGES_PER_PIECE = 12  # of samples, at whose times every step ends
+STAGES_PER_PERIOD = 60  # of a drive, however weak it is
 SET_UP, STAGE_SECONDS = 2e-4, 3e-8  # for a problem; for each stage of each group
 ENTRY_SECONDS = 4e-10  # for each entry of the generator, in each stage of each state
 TRANSFER_ENTRIES, DIMER_ENTRIES, DRIVEN_ENTRIES = 5, 4, 2.5  # how many entries such a one counts as
@@ -46,6 +47,8 @@ def stepping_work(problem: Problem, bounds: Bounds) -> float:
     if equation.drives:
         stages = STAGES_PER_RADIAN["driven"] * bounds.pace * problem.duration
         stages += STAGES_PER_PIECE * _knots(problem)
+        if problem.period is not None:
+            stages += STAGES_PER_PERIOD * problem.duration / float(problem.period.min())
     else:
         per_radian = STAGES_PER_RADIAN["tallied" if problem.integrands.i.size else "constant"]
         stages = per_radian * float((bounds.width + STAGES_PER_RATE * bounds.damping).max()) * problem.duration

@@ -1,0 +1,1 @@
+"""Runs of a periodic network, in which one period stands for all."""
