@@ -19,7 +19,7 @@ class Scales(NamedTuple):
     frequency: float  # of the fastest oscillation
     hopping: float  # the part of that which the couplings make
     mixing: float  # the rates that lie off the generator's diagonal
-    fading: float  # every coherence between two sites falls at least so fast
+    fading: float  # every amplitude, or every coherence between two sites, falls at least so fast
     gain: float  # the fastest growth of the state
 
 
@@ -53,8 +53,7 @@ def scales_of(problem: Problem, bounds: Bounds) -> Scales:
     damping = -energy.imag
     if generator.mixed:
         damping = damping + values(generator.dephasing) / 2
-    least_two = np.sort(damping, axis=2)[..., :2]
-    fading = max(0.0, float(least_two.sum(axis=2).min()))
+    fading = max(0.0, float(np.sort(damping, axis=2)[..., :sides].sum(axis=2).min()))
     gain = 0.0
     if equation.may_grow:
         gain = max(0.0, float(-values(equation.decay).real.min()))

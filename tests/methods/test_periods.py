@@ -18,7 +18,9 @@ def forced(monkeypatch):
     """Every problem with a period is solved by it, however short."""
     choose = planner.choose
     monkeypatch.setattr(
-        planner, "choose", lambda problem, bounds: choose(problem, bounds) if problem.period is None else method.Periodic
+        planner,
+        "choose",
+        lambda problem, bounds: choose(problem, bounds) if problem.period is None else method.Periodic,
     )
 
 

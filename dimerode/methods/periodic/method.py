@@ -1,6 +1,7 @@
 """Many periods for the price of one: its propagator P is found once, and k periods are P^k."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -81,9 +82,7 @@ def groups_of(periods: np.ndarray, each_bytes: float) -> list[slice]:
     most = max(1, int(GROUP_BYTES // each_bytes))
     edges = [0, *(np.flatnonzero(periods[1:] != periods[:-1]) + 1).tolist(), periods.size]
     return [
-        slice(first, min(first + most, stop))
-        for begin, stop in zip(edges, edges[1:], strict=False)
-        for first in range(begin, stop, most)
+        slice(first, min(first + most, stop)) for begin, stop in pairwise(edges) for first in range(begin, stop, most)
     ]
 
 

@@ -59,7 +59,10 @@ class Repeats:
             whole, weighted = (part.reshape(*sums.shape[:3], -1) for part in flat)
             moments = moments + shift * counts[-1] * totals[:, :, -1] + weighted[:, :, -2] + shift * whole[:, :, -1]
             totals = totals + whole[:, :, which]
-        return Frames(*(part.reshape(len(problem.who), *part.shape[2:]) for part in (values, totals, moments)))
+        values, totals, moments = (
+            part.reshape(len(problem.who), *part.shape[2:]) for part in (values, totals, moments)
+        )
+        return Frames(values, totals, moments)
 
     def _require_finite(self, states: np.ndarray, counts: np.ndarray) -> None:
         finite = np.abs(states).max(axis=(1, 3)) < HUGE
@@ -84,7 +87,9 @@ class Repeats:
             return
         errors = _distance(states, self._shadow.states(self.initial, counts))
         if sums is not None:
-            errors = np.maximum(errors, _distance(sums[:, :, -2:-1], self._shadow.sums(self.initial, counts[-1:])[:, :, :1]))
+            errors = np.maximum(
+                errors, _distance(sums[:, :, -2:-1], self._shadow.sums(self.initial, counts[-1:])[:, :, :1])
+            )
         rounding.report(problem, self.monitor, errors, rounding.GROWTH if problem.may_grow else PERIODS)
 
 
