@@ -20,7 +20,7 @@ class Eigenpairs(NamedTuple):
     """H = origin + vectors diag(values) vectors⁻¹, for each matrix of a stack."""
 
     origin: np.ndarray  # (matrix,) what all sites share. Taken out, it costs no digits
-    values: np.ndarray  # (matrix, mode) ascending if they are real, and otherwise in no order
+    values: np.ndarray  # (matrix, mode) real and ascending if all the matrices are Hermitian, else complex
     vectors: np.ndarray  # (matrix, site, mode) each of norm 1
     condition: np.ndarray  # (matrix, mode) the factor by which each value magnifies the rounding of H
     size: np.ndarray  # (matrix,) the largest modulus among the values; or, if H is not Hermitian, a bound on it
@@ -86,7 +86,7 @@ def _general(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
     if skewed.size:
         vectors = vectors.astype(complex)
         vectors[skewed] = _unbalanced(matrices[skewed], values[skewed], vectors[skewed], scales[skewed])
-    return values, vectors, condition, size
+    return values.astype(complex, copy=False), vectors, condition, size
 
 
 def _separate_degenerate(
