@@ -18,7 +18,7 @@ from dimerode.monitor import Monitor
 Baths = Mapping[int, Parts]
 
 FINER = 3.0  # each level has a residual at least so many times less than the one before
-FIRST_RESIDUAL = 60.0  # × the accuracy × the linewidth: coarser fits are not worth an attempt
+FIRST_RESIDUAL = 8.0  # × the accuracy × the linewidth: coarser fits are not worth an attempt
 BOUND = 4.0  # × (drift × time + slip): more than a fit can change in any result
 FOR_EVER = 100.0  # × the longest memory that is fitted: the time that stands for an infinite horizon there
 OWN_MODES = 2  # of a bath with no closed form, to which its `terms` are added
@@ -30,6 +30,16 @@ class Level(NamedTuple):
     baths: dict[int, Exponentials]
     residual: float = 0.0  # the largest of the fits'
     bound: float = 0.0  # on the error that it brings, known without an attempt
+    guess: float = 0.0  # at that error, which stands until it is tested
+
+    @property
+    def most_cost(self) -> int:
+        """The least depth at which every mode takes part."""
+        return int(max(bath.cost.max(initial=0) for bath in self.baths.values()))
+
+    def with_costs_up_to(self, most: int) -> "Level":
+        baths = {site: bath._replace(cost=bath.cost.clip(max=most)) for site, bath in self.baths.items()}
+        return self._replace(baths=baths)
 
 
 class Levels:
@@ -47,7 +57,7 @@ class Levels:
             terms = self.theory.terms
             return self._level({bath: Fit(_fixed(bath, view, terms)) for bath, view in self.views.items()})
         scale = FIRST_RESIDUAL * self.theory.accuracy
-        return self._within({bath: scale * spectrum_of(bath, view).linewidth for bath, view in self.views.items()})
+        return self._within({bath: scale * self._linewidth(bath) for bath in self.views})
 
     def after(self, level: Level) -> Level | None:
         """The next finer one, if the fits can be improved."""
@@ -73,7 +83,11 @@ class Levels:
         residual = max((fit.residual for fit in chosen.values()), default=0.0)
         baths = {site: terms[bath] for site, bath in self.baths.items()}
         effect = max((fit.drift * self.time + fit.slip for fit in chosen.values()), default=0.0)
-        return Level(baths, residual, BOUND * effect)
+        guess = max((fit.residual / self._linewidth(bath) for bath, fit in chosen.items() if fit.residual), default=0.0)
+        return Level(baths, residual, BOUND * effect, guess)
+
+    def _linewidth(self, bath: Parts) -> float:
+        return spectrum_of(bath, self.views[bath]).linewidth
 
     def _costs(self, bath: Parts, fit: Fit) -> list[int] | None:
         if self.theory.depth is not None:

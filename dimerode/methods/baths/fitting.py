@@ -76,7 +76,8 @@ def spectrum_of(bath: Parts, view: View) -> Spectrum:
     above, below = transform(bath, s), transform(bath, s.conj()).conj()
 
     # Any frequency of the band may be a gap, the lowest ones dephase, and those beyond act as 1/ω².
-    even, low = widths / (band**2 + omega**2), widths / np.hypot(linewidth, omega) / np.hypot(band, omega)
+    gap = band / 2  # a typical one
+    even, low = widths / (gap**2 + omega**2), widths / np.hypot(linewidth, omega) / np.hypot(gap, omega)
     measure = (even / even.sum() + low / low.sum()) / 2 * np.maximum(_tameness(omega, band), linewidth / band)
     lines = widths / ((omega - omega[omega <= band, None]) ** 2 + linewidth**2)
     return Spectrum(

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from dimerode.equation.hierarchy import Exponentials
 
-TIER_RATIO = 0.25  # roughly what one tier more leaves of the error
+TIER_RATIO = 0.3  # roughly what one tier more leaves of the error
 MOST_COST = 4
-SPARE_TIERS = 3  # the costliest mode enters this many tiers before the depth that is expected to be needed
+SPARE_TIERS = 1  # the costliest mode enters this many tiers before the depth that is expected to be needed
 
 
 class Block(NamedTuple):

@@ -1,16 +1,25 @@
 """The search for a truncation of the hierarchy, in depth and in the baths' expansion, and the estimate of its error.
 
 The two errors may cancel by chance, so each is estimated by itself, and they are added. That of the depth is
-extrapolated from the last depths. That of the expansion comes from an attempt with a finer one. The larger is refined.
+extrapolated from the last depths. That of the expansion is the change that a finer one makes in a shallow hierarchy,
+which is cheap, and need only resemble the deep one to respond as it would.
 """
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dimerode.equation.hierarchy import count_matrices
 from dimerode.methods.baths.expansions import Level, Levels
-from dimerode.methods.baths.trials import Results, Setting, Trial, distance, negativity, size_of, try_hierarchy
+from dimerode.methods.baths.trials import (
+    RUNAWAY,
+    Results,
+    Setting,
+    Trial,
+    distance,
+    negativity,
+    size_of,
+    try_hierarchy,
+)
 from dimerode.model.errors import ModelError
 from dimerode.model.limits import memory
 from dimerode.model.theory import Hierarchy
@@ -20,10 +29,13 @@ LONG_SEARCH = 50.0  # or so many times its first attempt, if the run is long by 
 MEMORY_SHARE = 0.4  # for an attempt that the user did not ask for
 DEEPEST = 300
 GROWTH = 1.4  # each depth has at least so many times the matrices of the one before
-LEAST_TAIL, MOST_TAIL = 0.5, 4.0  # × the last change: what deeper hierarchies are taken to change still
-EXPANSION_SHARE = 0.5  # of the accuracy: an expansion is refined only if its error is more,
+LEAST_TAIL, MOST_TAIL = 0.35, 4.0  # × the last change: what deeper hierarchies are taken to change still
+RESEMBLANCE = 2.0  # × √accuracy: how near a shallow hierarchy must be to stand for the deep one
+TEST_MARGIN = 1.3  # for the difference between them
+TIERS_PER_COST = 3  # in a test, lest the costs' own error be taken for the expansion's
+EXPANSION_SHARE = 0.6  # of the accuracy: an expansion is refined if its error is more,
 NEGLIGIBLE = 0.1  # and needs no test if its bound is less than this share
-STALE = 2  # rungs, after which a test of the expansion is repeated before the search ends
+PATIENCE = 3  # depths that may be unstable before the expansion is suspected
 
 
 class Found(NamedTuple):
@@ -38,138 +50,114 @@ class _Exhausted(Exception):
     """The search can go no further. The message says why."""
 
 
-@dataclass
-class _Ladder:
-    """The attempts at one level of the expansion. Each rung is deeper than the one before."""
-
-    level: Level
-    finer: Level | None  # what it is tested against; None if it needs no test, or there is no finer one
-    from_expansion: float
-    depths: list[int] = field(default_factory=list)
-    results: list[Results | None] = field(default_factory=list)
-    from_depth: float = math.inf
-    below_zero: float = 0.0
-    tested: int = -1  # the last rung that was compared with the finer level
-
-    @property
-    def top(self) -> int:
-        return len(self.depths) - 1
-
-    @property
-    def error(self) -> float:
-        return max(self.below_zero, self.from_depth + self.from_expansion)
-
-    @property
-    def is_tested(self) -> bool:
-        return self.finer is None or self.tested >= max(self.top - STALE, 0)
-
-    @property
-    def blames_expansion(self) -> bool:
-        """Whether more depth would not help. A loss of positivity that the depth cannot explain counts too."""
-        return max(self.from_expansion, self.below_zero) >= self.from_depth
-
-
 class Search:
     """It depends on one member's numbers alone, and counts its work without a clock."""
 
     def __init__(self, setting: Setting, levels: Levels, theory: Hierarchy) -> None:
         self.setting, self.levels, self.theory = setting, levels, theory
-        self.spent, self.allowed = 0.0, math.inf
+        self.near = RESEMBLANCE * math.sqrt(theory.accuracy)
+        self.spent, self.allowed = 0.0, MOST_WORK
         self.best: Found | None = None
-        self.tests: dict[tuple[float, int], Trial] = {}  # by residual and depth: they serve again as the next rungs
+        self.seen: dict[tuple[float, int, int], Results | None] = {}  # by residual, greatest cost and depth
 
-    def run(self, level: Level) -> Found:
-        """Refine from a first level until the accuracy is met, or nothing more can be tried."""
-        depth, obstacle = first_depth(level, self.theory), ""
-        self.allowed = max(MOST_WORK, LONG_SEARCH * size_of(self.setting, level.baths, depth).work)
-        ladder = self._ladder(level, level.bound)
+    def run(self) -> Found:
+        """Refine until the accuracy is met, or nothing more can be tried."""
+        level, depth, obstacle = self.levels.first(), 0, ""
         try:
-            while finer := self._climb(ladder, depth):
-                depth = max(first_depth(finer, self.theory), ladder.depths[max(ladder.tested - 1, 0)])
-                ladder = self._ladder(finer, ladder.from_expansion * finer.residual / ladder.level.residual)
+            while step := self._climb(self._affordable(level), depth):
+                level, depth = step
         except _Exhausted as error:
             obstacle = str(error)
         assert self.best is not None
         return self.best._replace(obstacle=obstacle)
 
-    def _ladder(self, level: Level, expected: float) -> _Ladder:
-        if level.bound <= NEGLIGIBLE * self.theory.accuracy:
-            return _Ladder(level, None, level.bound)
-        return _Ladder(level, self.levels.after(level), min(expected, level.bound))
+    def _affordable(self, level: Level) -> Level:
+        """Costly modes need a deep hierarchy from the start, which a large network may not have room for."""
+        while level.most_cost > 1 and self._obstacle(level, level.most_cost + 2):
+            level = level.with_costs_up_to(level.most_cost - 1)
+        return level
 
-    def _climb(self, ladder: _Ladder, depth: int) -> Level | None:
-        """Deepen one level until it meets the accuracy; or give the finer level, if that is what it needs."""
-        accuracy = self.theory.accuracy
+    def _climb(self, level: Level, least_depth: int) -> tuple[Level, int] | None:
+        """Deepen one level until it meets the accuracy; or give a finer one, and the depth to begin it at."""
+        accuracy, depth = self.theory.accuracy, self.theory.depth
+        has_depth = depth is None and level.most_cost > 0  # baths without memory have none
+        depths = [max(level.most_cost, least_depth) if depth is None else depth]
+        results: list[Results | None] = []
+        finer = self.levels.after(level) if level.bound > NEGLIGIBLE * accuracy else None
+        from_expansion, is_tested, unstable = min(level.bound, level.guess), finer is None, 0
         while True:
-            trial = self._add_rung(ladder, depth)
-            while (rung := self._rung_to_test(ladder)) is not None:
-                is_too_coarse = self._test(ladder, rung)
-                self._offer(trial, ladder.error)
-                if is_too_coarse:
-                    return ladder.finer
-            if ladder.error <= accuracy and ladder.is_tested:
-                self.best = Found(trial, ladder.error)
+            trial = self._try(level, depths[-1])
+            results.append(trial.compared)
+            from_depth = _tail(results) if has_depth else 0.0
+            floor = negativity(trial.compared) if self.theory.depth is None and self.theory.terms is None else 0.0
+            self._offer(trial, max(floor, from_depth + from_expansion))
+            if finer and not is_tested and from_depth <= MOST_TAIL * self.near:
+                from_expansion, is_tested = self._test(level, finer, depths[-1], trial.compared), True
+                self._offer(trial, max(floor, from_depth + from_expansion))
+                if from_expansion > EXPANSION_SHARE * accuracy:
+                    return self._calibrated(finer, level, from_expansion), _last_but_one(depths)
+
+            if (error := max(floor, from_depth + from_expansion)) <= accuracy and is_tested:
+                self.best = Found(trial, error)
                 return None
-            if ladder.from_depth <= NEGLIGIBLE * accuracy:
-                if ladder.finer is None:
+            if from_depth <= NEGLIGIBLE * accuracy:
+                if finer is None:
                     raise _Exhausted("the expansion of the bath cannot be refined")
-                return ladder.finer
-            depth = _next_depth(ladder.level, depth)
+                return finer, _last_but_one(depths)
+            unstable = unstable + 1 if floor > RUNAWAY else 0
+            if finer and unstable and not unstable % PATIENCE and self._is_stable(finer, depths[-1]):
+                return finer, depths[-1]
+            depths.append(_next_depth(level, depths[-1]))
 
-    def _add_rung(self, ladder: _Ladder, depth: int) -> Trial:
-        trial = self.tests.pop((ladder.level.residual, depth), None) or self._try(ladder.level, depth)
-        ladder.depths.append(depth)
-        ladder.results.append(trial.compared)
-        is_searched = self.theory.depth is None and depth > 0  # baths without memory have no depth
-        ladder.from_depth = _tail(ladder.results) if is_searched else 0.0
-        if self.theory.depth is None and self.theory.terms is None:
-            ladder.below_zero = negativity(trial.compared)
-        self._offer(trial, ladder.error)
-        return trial
+    def _calibrated(self, finer: Level, level: Level, error: float) -> Level:
+        """The finer level, with the error that its residual suggests."""
+        return finer._replace(guess=error * finer.residual / level.residual)
 
-    def _rung_to_test(self, ladder: _Ladder) -> int | None:
-        """Where to try the finer level now, if anywhere. The rung below the top is cheaper, and mostly enough."""
-        if ladder.finer is None or ladder.tested == ladder.top or (ladder.from_depth and not ladder.top):
-            return None
-        if ladder.error <= self.theory.accuracy:
-            is_due = not ladder.is_tested
-        else:
-            is_due = ladder.tested < 0 or ladder.blames_expansion
-        if not is_due:
-            return None
-        below = ladder.top - 1
-        may_be_below = below > ladder.tested and ladder.depths[below] >= first_depth(ladder.finer, self.theory)
-        return below if may_be_below else ladder.top
+    def _is_stable(self, level: Level, depth: int) -> bool:
+        return negativity(self._results(level, max(depth, level.most_cost))) < RUNAWAY
 
-    def _test(self, ladder: _Ladder, rung: int) -> bool:
-        """Estimate the expansion's error at one rung. Is it too large, beyond what the depth leaves in doubt there?"""
-        finer, own = ladder.finer, ladder.results[rung]
-        assert finer is not None
-        depth = max(ladder.depths[rung], first_depth(finer, self.theory))
-        trial = self.tests[finer.residual, depth] = self._try(finer, depth)
-        ladder.from_expansion = distance(own, trial.compared) / (1 - finer.residual / ladder.level.residual)
-        ladder.tested = rung
-        if own is None or trial.compared is None:
-            return trial.compared is not None
-        doubt = ladder.from_depth if rung == ladder.top else distance(own, ladder.results[-1])
-        return ladder.error > self.theory.accuracy and ladder.from_expansion > max(
-            EXPANSION_SHARE * self.theory.accuracy, doubt
-        )
+    def _test(self, level: Level, finer: Level, deepest: int, deep: Results | None) -> float:
+        """The error of an expansion, from the shallowest hierarchy that resembles a deep one."""
+        depth = min(2, deepest)
+        while True:
+            most_cost = max(1, depth // TIERS_PER_COST)
+            own = self._results(level.with_costs_up_to(most_cost), depth)
+            if depth == deepest or distance(own, deep) <= self.near:
+                break
+            depth = min(_next_depth(level, depth), deepest)
+        if self.theory.depth is None:
+            depth = max(depth, 1)
+        change = distance(own, self._results(finer.with_costs_up_to(most_cost), depth))
+        return TEST_MARGIN * change / (1 - finer.residual / level.residual)
 
-    def _try(self, level: Level, depth: int) -> Trial:
+    def _results(self, level: Level, depth: int) -> Results | None:
+        key = (level.residual, level.most_cost, depth)
+        return self.seen[key] if key in self.seen else self._try(level, depth).compared
+
+    def _obstacle(self, level: Level, depth: int) -> str:
         size = size_of(self.setting, level.baths, depth)
-        self.spent += size.work
-        if self.best is None:
-            return try_hierarchy(self.setting, level.baths, depth, size.work)
         following = f"the next hierarchy, of {size.matrices:,.0f} matrices,"
         if size.memory > MEMORY_SHARE * memory():
-            raise _Exhausted(f"{following} would need {size.memory / 1e9:,.1f} GB")
-        if self.spent > self.allowed or depth > DEEPEST:
-            raise _Exhausted(f"{following} would take too long")
+            return f"{following} would need {size.memory / 1e9:,.1f} GB"
+        if self.spent + size.work > self.allowed or depth > DEEPEST:
+            return f"{following} would take too long"
+        return ""
+
+    def _try(self, level: Level, depth: int) -> Trial:
+        work = size_of(self.setting, level.baths, depth).work
+        if self.best is None:
+            self.allowed = max(MOST_WORK, LONG_SEARCH * work)
+        elif obstacle := self._obstacle(level, depth):
+            raise _Exhausted(obstacle)
+        self.spent += work
         try:
-            return try_hierarchy(self.setting, level.baths, depth, size.work)
-        except ModelError as refusal:  # of its size, since the model itself has passed the first attempt
-            raise _Exhausted(refusal.cause) from None
+            trial = try_hierarchy(self.setting, level.baths, depth)
+        except ModelError as refusal:
+            if self.best is None:
+                raise
+            raise _Exhausted(refusal.cause) from None  # its size, since the model itself has passed the first attempt
+        self.seen[level.residual, level.most_cost, depth] = trial.compared
+        return trial
 
     def _offer(self, trial: Trial, error: float) -> None:
         """Keep the trial with the least error. A later one may show that an earlier estimate was too low."""
@@ -181,11 +169,8 @@ class Search:
             self.best = min(Found(trial, error), Found(best.trial, max(best.error, shown)), key=lambda one: one.error)
 
 
-def first_depth(level: Level, theory: Hierarchy) -> int:
-    """The fixed depth, or the least at which every mode takes part."""
-    if theory.depth is not None:
-        return theory.depth
-    return int(max(bath.cost.max(initial=0) for bath in level.baths.values()))
+def _last_but_one(depths: list[int]) -> int:
+    return depths[max(len(depths) - 2, 0)]
 
 
 def _next_depth(level: Level, depth: int) -> int:

@@ -12,22 +12,14 @@ from dimerode.equation.equation import Equation
 from dimerode.equation.redfield import with_redfield
 from dimerode.methods.baths.correlation import is_silent, power_spectrum, response
 from dimerode.methods.baths.expansions import Baths, Levels
-from dimerode.methods.baths.search import Found, Search, first_depth
-from dimerode.methods.baths.trials import Attempt, Results, Setting, adopt, negativity, size_of, try_hierarchy
+from dimerode.methods.baths.search import Found, Search
+from dimerode.methods.baths.trials import RUNAWAY, Attempt, Results, Setting, adopt, negativity, try_hierarchy
 from dimerode.methods.rounding import Unstable
-from dimerode.model.errors import ModelError, Remedy
-from dimerode.model.limits import require_memory
+from dimerode.model.errors import ModelError
 from dimerode.model.theory import USE_HIERARCHY, Hierarchy, Redfield, Theory
 from dimerode.monitor import Monitor
 
 REDFIELD_NEGATIVITY = 1e-3
-RUNAWAY = 1.0  # a population this far below zero belongs to no state at all
-SMALLER = Remedy(
-    "give fewer sites a bath, fix a smaller hierarchy with dm.bath.Hierarchy(depth=..., terms=...), or use "
-    "theory='redfield' if the coupling is weak",
-    'give fewer sites a bath, set a smaller depth and terms under [network.theory], or use theory = "redfield" if the '
-    "coupling is weak",
-)
 CONVERGE = "raise depth and terms, or leave them out so that the hierarchy converges by itself"
 
 
@@ -90,14 +82,10 @@ def _populations(results: Results) -> Mapping[str, np.ndarray]:
 def _by_hierarchy(setting: Setting, baths: Baths, theory: Hierarchy) -> Settled:
     member = setting.equation.members.describe(0)
     levels = Levels(baths, theory, setting.band, setting.horizon, setting.monitor)
-    first = levels.first()
-    depth = first_depth(first, theory)
-    size = size_of(setting, first.baths, depth)
-    require_memory(size.memory, f"the hierarchy of {size.matrices:,.0f} matrices at depth {depth}{member}", SMALLER)
     if theory.depth is None or theory.terms is None:
-        found = Search(setting, levels, theory).run(first)
+        found = Search(setting, levels, theory).run()
     else:
-        found = Found(try_hierarchy(setting, first.baths, depth, size.work), math.nan)
+        found = Found(try_hierarchy(setting, levels.first().baths, theory.depth), math.nan)
 
     is_free = theory.depth is None and theory.terms is None
     below_zero = negativity(found.trial.compared)

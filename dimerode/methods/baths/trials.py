@@ -12,6 +12,8 @@ from dimerode.equation.hierarchy import Exponentials, count_matrices, with_hiera
 from dimerode.kernel.block import LANES
 from dimerode.methods.rounding import Unstable
 from dimerode.methods.stepping.lanes import SHORT_TIERS
+from dimerode.model.errors import Remedy
+from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor
 
 Results = Mapping[str, np.ndarray]
@@ -30,6 +32,14 @@ BUILD_SECONDS, ENTRY_SECONDS, DENSE_SECONDS = 1e-5, 5e-9, 4e-9  # for a matrix; 
 STAGES_PER_RADIAN = {"constant": 1.5, "driven": 10.0}
 STAGES_TO_INFINITY = 2000.0
 BRIEF = 1.0  # an attempt of so many seconds takes a quarter of what is left of the progress bar
+
+RUNAWAY = 1.0  # a population this far below zero belongs to no state at all
+SMALLER = Remedy(
+    "give fewer sites a bath, fix a smaller hierarchy with dm.bath.Hierarchy(depth=..., terms=...), or use "
+    "theory='redfield' if the coupling is weak",
+    'give fewer sites a bath, set a smaller depth and terms under [network.theory], or use theory = "redfield" if the '
+    "coupling is weak",
+)
 
 
 class Setting(NamedTuple):
@@ -85,13 +95,16 @@ def size_of(setting: Setting, baths: Mapping[int, Exponentials], depth: int) -> 
     return Size(matrices, memory, BUILD_SECONDS * matrices + solving)
 
 
-def try_hierarchy(setting: Setting, baths: Mapping[int, Exponentials], depth: int, work: float) -> Trial:
+def try_hierarchy(setting: Setting, baths: Mapping[int, Exponentials], depth: int) -> Trial:
     """Attempt the task, and leave the monitor's reports as they were."""
+    size, member = size_of(setting, baths, depth), setting.equation.members.describe(0)
+    require_memory(size.memory, f"the hierarchy of {size.matrices:,.0f} matrices at depth {depth}{member}", SMALLER)
+    setting.monitor.poll()
     monitor, equation = setting.monitor, with_hierarchy(setting.equation, baths, depth)
     before = monitor.counts, monitor.labels, monitor.warnings
     monitor.counts, monitor.labels, monitor.warnings = Counter(), {}, []
     try:
-        with monitor.part(work / (work + BRIEF) / 2):
+        with monitor.part(size.work / (size.work + BRIEF) / 2):
             compared = _unless_unstable(setting.attempt, equation)
         filled = {name: array.copy() for name, array in setting.out.items()}
         return Trial(equation, compared, filled, monitor.counts, monitor.labels, monitor.warnings)
