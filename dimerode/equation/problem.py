@@ -51,6 +51,8 @@ class Problem(NamedTuple):
     must_step: bool = False
     watch: np.ndarray | None = None  # the entries to return, ascending; None for all
     integrands: Integrands = Integrands()
+    moments: bool = True  # whether the integrals are wanted weighted by t as well
+    pooled: bool = False  # whether a member's integrals may all be booked on its first state, as only their sum is read
     ports: bool = False  # whether to return the dimer form's ports, flows and residuals
     phases: bool = True  # whether the rounding of the mean energy shows: in amplitudes, or by a change of units
     unravelling: Unravelling | None = None

@@ -10,7 +10,8 @@ import numpy as np
 
 from dimerode.equation.bounds import Bounds, find_bounds
 from dimerode.equation.problem import Frames, Problem
-from dimerode.methods.doubling import Doubling
+from dimerode.methods.exponentials.constant import DenseProducts, Doubling, Modes
+from dimerode.methods.exponentials.held import HeldFrames
 from dimerode.methods.lifetimes.linear_solve import LinearSolve
 from dimerode.methods.lifetimes.outcome import Outcome
 from dimerode.methods.lifetimes.until_empty import UntilEmpty
@@ -20,7 +21,11 @@ from dimerode.methods.rounding import require_digits
 from dimerode.methods.stepping.stepper import Stepping
 from dimerode.monitor import Monitor
 
-MILD = 5e-3  # a problem that takes less work than this to step is stepped, in the form that it prefers
+# Work that is small beside the rest of a call goes to the method that is preferred, and not to the cheapest:
+SLIGHT = 4e-4  # any problem is stepped, since to count the other methods' work would take as long
+MILD = 1.5e-3  # a problem that prefers the dimer form is stepped in it,
+NEARLY = 1.3  # as it is if no other method is this many times cheaper
+BRIEF = 1.5e-3  # a problem is doubled, which keeps the digits of slow rates and small amplitudes
 
 
 class Method(Protocol):
@@ -49,15 +54,22 @@ class LimitMethod(Protocol):
         """What is left in the end, and the problem's integrals."""
 
 
-METHODS: tuple[type[Method], ...] = (Stepping, Doubling, Periodic)
+METHODS: tuple[type[Method], ...] = (Stepping, Doubling, Modes, DenseProducts, HeldFrames, Periodic)
 LIMIT_METHODS: tuple[type[LimitMethod], ...] = (LinearSolve, GeometricSums, UntilEmpty)
 
 
 def choose(problem: Problem, bounds: Bounds) -> type[Method]:
     """The cheapest method."""
-    if problem.must_step or problem.ports or Stepping.work(problem, bounds) < MILD:
+    if problem.must_step or problem.ports:
         return Stepping
-    return min(METHODS, key=lambda method: method.work(problem, bounds))
+    prefers_dimers, stepping = problem.form == "dimer", Stepping.work(problem, bounds)
+    if stepping < (MILD if prefers_dimers else SLIGHT):
+        return Stepping
+    works = {method: method.work(problem, bounds) for method in METHODS if method is not Stepping}
+    if works.get(Doubling, BRIEF) < min(BRIEF, stepping):
+        return Doubling
+    works[Stepping] = stepping / NEARLY if prefers_dimers else stepping
+    return min(works, key=works.__getitem__)
 
 
 def plan(problem: Problem, monitor: Monitor) -> Method:

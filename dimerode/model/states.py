@@ -17,6 +17,8 @@ from dimerode.model.numbers import brief, numeric, real_number
 DENSITY_SLACK = 1e-7
 DENSITY_ROUNDINGS = 8  # or by so many roundings, in single precision
 EMPTY = 1e-15  # of the trace: an eigenvalue below this is rounding
+FACTORED = 64  # from this many sites, Cholesky's factors of a density matrix are much quicker than its eigenvectors
+FACTOR_ROUNDINGS = 20  # × EMPTY: what they may leave of it
 
 StateLike: TypeAlias = Any  # a label, {label: amplitude}, a vector, a density matrix, a Mixture or an Each
 
@@ -99,14 +101,17 @@ class Initial(NamedTuple):
         return np.array([state.population() for state in self.states])[picks]
 
 
-def read_initial(initial: StateLike, labels: Labels, may_be_empty: bool = False) -> Initial:
-    """What a run starts from. A pumped network may start empty."""
+def read_initial(initial: StateLike, labels: Labels, may_be_empty: bool = False, any_vectors: bool = False) -> Initial:
+    """What a run starts from. A pumped network may start empty.
+
+    A density matrix is split into its eigenvectors, which trajectories draw, unless `any_vectors` will do.
+    """
     if not isinstance(initial, Each):
-        return Initial((read_state(initial, labels, may_be_empty),))
+        return Initial((read_state(initial, labels, may_be_empty, any_vectors),))
     states = []
     for k, given in enumerate(initial.states):
         with within(f"state {k if initial.names is None else initial.names[k]!r} of Each"):
-            states.append(read_state(given, labels, may_be_empty))
+            states.append(read_state(given, labels, may_be_empty, any_vectors))
     most = max(len(state.vectors) for state in states)
     require_memory(16.0 * most * len(states) * len(labels), f"{len(states):,} initial states", "give fewer at a time")
     padded = [
@@ -132,11 +137,11 @@ def _scalar(given: Any) -> Any:
     return given.item() if getattr(given, "shape", None) == () else given
 
 
-def read_state(initial: StateLike, labels: Labels, may_be_empty: bool = False) -> State:
+def read_state(initial: StateLike, labels: Labels, may_be_empty: bool = False, any_vectors: bool = False) -> State:
     """A label, `{label: amplitude}`, a vector, a density matrix or a Mixture, as vectors."""
     if isinstance(initial, Each):
         raise ModelError("initial is a dm.Each, but only one state can stand here", "give its states one at a time")
-    state = None if initial is None and labels.find(None) is None else _read(initial, labels)
+    state = None if initial is None and labels.find(None) is None else _read(initial, labels, any_vectors)
     if state is not None and state.vectors.any():
         return state
     if may_be_empty:
@@ -146,7 +151,7 @@ def read_state(initial: StateLike, labels: Labels, may_be_empty: bool = False) -
     raise ModelError("the initial state is zero everywhere; give a site some amplitude")
 
 
-def _read(initial: StateLike, labels: Labels) -> State:
+def _read(initial: StateLike, labels: Labels, any_vectors: bool) -> State:
     size = len(labels)
     if isinstance(initial, Mixture):
         return _from_mixture(initial, labels)
@@ -173,7 +178,7 @@ def _read(initial: StateLike, labels: Labels) -> State:
         site = labels.values[np.argwhere(~finite)[0][0]]
         raise ModelError(f"the initial state is {array[~finite][0]} on site {site!r}; every value must be finite")
     if array.shape == (size, size):
-        return _from_density(array, labels, precision(given))
+        return _from_density(array, labels, precision(given), any_vectors)
     _warn_of_labels(given, array, labels)
     return State(array.reshape(1, size), False)
 
@@ -218,7 +223,7 @@ def _from_amplitudes(amplitudes: Mapping[Hashable, Any], labels: Labels) -> Stat
     return State(vectors, False)
 
 
-def _from_density(rho: np.ndarray, labels: Labels, rounding: float) -> State:
+def _from_density(rho: np.ndarray, labels: Labels, rounding: float, any_vectors: bool) -> State:
     slack = max(DENSITY_SLACK, DENSITY_ROUNDINGS * rounding) * np.abs(rho.diagonal()).sum()
     mismatch = np.abs(rho - rho.conj().T)
     if mismatch.max() > slack:
@@ -229,13 +234,34 @@ def _from_density(rho: np.ndarray, labels: Labels, rounding: float) -> State:
         )
     support = np.flatnonzero(rho.any(axis=0))
     occupied = (rho + rho.conj().T)[np.ix_(support, support)] / 2
-    p, modes = np.linalg.eigh(occupied if occupied.imag.any() else occupied.real)
+    occupied = occupied if occupied.imag.any() else occupied.real
+    factors = _cholesky_vectors(occupied) if any_vectors and support.size >= FACTORED else None
+    if factors is None:
+        factors = _eigenvectors(occupied, slack)
+    vectors = np.zeros((len(factors), len(labels)), complex)
+    vectors[:, support] = factors
+    return State(vectors, True, rho)
+
+
+def _eigenvectors(rho: np.ndarray, slack: float) -> np.ndarray:
+    p, modes = np.linalg.eigh(rho)
     if p.min(initial=0) < -slack:
         raise ModelError(
             f"the initial density matrix is not positive: it has the eigenvalue {p[0]:.3g}; "
             "build it as a sum of p |v⟩⟨v| with every p ≥ 0"
         )
     kept = p > EMPTY * p.sum()
-    vectors = np.zeros((kept.sum(), len(labels)), complex)
-    vectors[:, support] = (modes[:, kept] * np.sqrt(p[kept])).T
-    return State(vectors, True, rho)
+    return (modes[:, kept] * np.sqrt(p[kept])).T
+
+
+def _cholesky_vectors(rho: np.ndarray) -> np.ndarray | None:
+    """The columns of ρ's pivoted Cholesky factor; None if they leave more of ρ than rounding, as a negative part is."""
+    from scipy.linalg import get_lapack_funcs  # a small run never needs it
+
+    least = EMPTY * abs(rho.trace())
+    triangle, pivots, rank, _ = get_lapack_funcs("pstrf", (rho,))(rho, tol=least, lower=True)
+    vectors = np.empty((rank, len(rho)), rho.dtype)
+    vectors[:, pivots - 1] = np.tril(triangle)[:, :rank].T
+    rest = pivots[rank:] - 1
+    left = rho[np.ix_(rest, rest)] - vectors[:, rest].T @ vectors[:, rest].conj()
+    return vectors if np.linalg.norm(left) <= FACTOR_ROUNDINGS * least else None

@@ -184,6 +184,7 @@ class _Efficiency(Task):
             tol=MARGIN * self.tol,
             watch=equation.entry(sites, sites) if self.density else None,
             integrands=books.integrands,
+            pooled=True,
             phases=False,
             unravelling=problem.unravelling and problem.unravelling._replace(least_trials=TRIALS),
             period=periods_for(self.model, self.period, problem, is_endless=self.until == math.inf),

@@ -95,7 +95,8 @@ def simulate(
     labels = model.places.labels
     start = real_number(start, "start", model.units.time)
     times = run_times(times, start, noisy=model.noisy, unit=model.units.time)
-    states = read_initial(initial, labels, may_be_empty="pump" in model.kinds)
+    is_drawn = getattr(ensemble, "trajectories", False)
+    states = read_initial(initial, labels, may_be_empty="pump" in model.kinds, any_vectors=not is_drawn)
     cycle = read_period(period, model)
     sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names)
     require_one_period(cycle, sweep)
@@ -185,6 +186,8 @@ class _Simulation(Task):
     def least_batch(self) -> int:
         if self.unravelled:
             return min(TRAJECTORY_BATCH, -(-self.sweep.size // 4))
+        if self.request.initial.names is not None and not self.model.timed:  # the states can share one propagator
+            return max(super().least_batch(), self.request.initial.names.size)
         return super().least_batch()
 
     def attempt(self, equation: Equation, out: Arrays, monitor: Monitor) -> Mapping[str, np.ndarray]:
@@ -271,6 +274,8 @@ class _Simulation(Task):
             must_step=request.must_step,
             watch=watch,
             integrands=books.integrands,
+            moments=False,
+            pooled=True,
             ports=request.form == "dimer" and any(name in names for name in (*AT_PORTS, *RESIDUALS)),
             phases=self.model.units.time is not None or any(name in names for name in ("amplitude", *AT_PORTS)),
             unravelling=unravelling,

@@ -1,0 +1,1 @@
+"""Methods that take the exponential of a dense generator, for networks that are constant or that hold frames."""

@@ -1,0 +1,241 @@
+"""A seeded survey of the planner: its choice against the best of dimerode's methods, and against plain scripts."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import count, islice
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
+
+import dimerode as dm
+from dimerode.equation.bounds import Bounds
+from dimerode.equation.problem import Problem
+from dimerode.methods import planner
+from studies.benchmark import workloads as w
+
+PROBLEMS, WORST = 100, 5
+AFFORDABLE = 0.03  # seconds of counted work in a batch: a problem that needs more by every method is drawn again
+HOPELESS = 12  # a method or a script is not timed if its counted work is this many times the least,
+CALL = 1e-3  # with this much added to each for the call itself
+TURNS, BUDGET = 7, 0.06  # each side takes up to so many turns, until it has had so many seconds
+AGREEMENT = 2e-8
+MOST_VALUES = 2e6  # in a result
+SCRIPT_ENTRIES = 1500  # a script's dense matrix has at most so many rows
+
+
+class Draw(NamedTuple):
+    """A problem. Member k has the couplings times scales[k]."""
+
+    name: str
+    couplings: sparse.csr_array
+    energy: np.ndarray
+    trap: np.ndarray
+    dephasing: float
+    scales: np.ndarray
+    vectors: np.ndarray  # (site, component) of the initial mixture
+    times: np.ndarray
+    is_even: bool
+
+    def call(self) -> w.Call:
+        network = dm.Network(self.couplings, energy=self.energy, scale="g", trap=self.trap, dephasing=self.dephasing)
+        initial = self.vectors[:, 0] if self.vectors.shape[1] == 1 else self.vectors @ self.vectors.conj().T
+        record = ["population", "trapped"] if self.trap.any() else ["population"]
+        scales = self.scales if self.scales.size > 1 else self.scales[0]
+        return w.one_thread(dm.simulate, network, initial, self.times, params={"g": scales}, record=record)
+
+    def generator(self, scale: float) -> sparse.csr_array:
+        """Of the amplitudes or, with dephasing, of the flattened ρ."""
+        a = -1j * (scale * self.couplings + sparse.diags_array(self.energy - 0.5j * self.trap))
+        if not self.dephasing:
+            return sparse.csr_array(a)
+        one = sparse.eye_array(self.energy.size)
+        damping = self.dephasing * sparse.diags_array(1 - one.toarray().ravel())
+        return sparse.csr_array(sparse.kron(a, one, "csr") + sparse.kron(one, a.conj(), "csr") - damping)
+
+
+def draw(seed: int) -> Draw:
+    rng = np.random.default_rng(seed)
+
+    def spread(low: float, high: float) -> float:
+        return low * (high / low) ** rng.random()
+
+    noise = rng.choice(["closed", "trap", "dephasing"], p=[0.4, 0.3, 0.3])
+    size, shape = round(spread(2, 60 if noise == "dephasing" else 1000)), rng.choice(["chain", "sparse", "dense"])
+    chance = {"chain": 0, "sparse": 3 / size, "dense": 1}[shape]
+    upper = np.triu(rng.normal(size=(size, size)) * (rng.random((size, size)) < chance), 2)
+    upper = upper / math.sqrt(max(1, chance * size)) + np.eye(size, k=1)
+    rate, span = spread(0.01, 1e5), spread(1, 1e5)
+    outputs, members = round(spread(1, 1000)), round(spread(2, 300)) if rng.random() < 0.4 else 1
+    is_even = outputs < 3 or rng.random() < 0.6
+    state = rng.choice(["site", "spread", "mixture"])
+    components = round(spread(2, size)) if state == "mixture" else 1
+    vectors = (
+        np.eye(size, 1, dtype=complex) if state == "site" else rng.normal(size=(size, 2 * components)).view(complex)
+    )
+    words = [f"{shape} of {size}", "closed" if noise == "closed" else f"{noise} {rate:.0e}"]
+    words += [f"{outputs} {'even' if is_even else 'geometric'} times to {span:.0e}", f"{members} members"]
+    return Draw(
+        name=", ".join([*words, f"rank {components}" if state == "mixture" else state]),
+        couplings=sparse.csr_array(upper + upper.T),
+        energy=rng.uniform(-1, 1, size),
+        trap=np.eye(size)[-1] * (rate if noise == "trap" else 0),
+        dephasing=rate if noise == "dephasing" else 0.0,
+        scales=np.linspace(1, 0.5, members),
+        vectors=vectors / np.linalg.norm(vectors),
+        times=np.linspace(0, span, outputs + 1)[1:] if is_even else np.geomspace(span / 1000, span, outputs),
+        is_even=is_even,
+    )
+
+
+# Each script takes a generator and states (entry, component) to the states (time, entry, component).
+Script = Callable[[sparse.csr_array, np.ndarray, np.ndarray], np.ndarray]
+
+
+def by_eigh(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
+    levels, modes = np.linalg.eigh(-a.toarray().imag)
+    return np.tensordot(np.exp(-1j * times[:, None, None] * levels) * (y.T @ modes), modes, (2, 1)).swapaxes(1, 2)
+
+
+def by_eig(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
+    rates, modes = np.linalg.eig(a.toarray())
+    shares = np.linalg.solve(modes, y).T
+    return np.tensordot(np.exp(times[:, None, None] * rates) * shares, modes, (2, 1)).swapaxes(1, 2)
+
+
+def by_expm(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
+    u = expm(a.toarray() * times[0])
+    return np.array([y := u @ y for _ in times])
+
+
+def by_expm_multiply(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.array([y := expm_multiply(a * gap, y) for gap in np.diff(times, prepend=0)])
+
+
+def run_script(script: Script, problem: Draw) -> np.ndarray:
+    """The populations (member, time, site). What a lone trap has taken is what they lack."""
+    y, size = problem.vectors, problem.energy.size
+    if problem.dephasing:
+        y = (y @ y.conj().T).reshape(-1, 1)
+    a, unit = problem.generator(0), problem.generator(1) - problem.generator(0)
+    states = (script(a + scale * unit, y, problem.times) for scale in problem.scales)
+    if problem.dephasing:
+        return np.array([rho[:, :: size + 1, 0].real for rho in states])
+    return np.array([(np.abs(c) ** 2).sum(axis=2) for c in states])
+
+
+def script_works(problem: Draw) -> dict[Script, float]:
+    """Roughly the seconds of each script that applies."""
+    a, times = problem.generator(1), problem.times
+    size, components = a.shape[0], 1 if problem.dephasing else problem.vectors.shape[1]
+    radians = abs(a).sum(axis=0).max() * times[-1]
+    works: dict[Script, float] = {
+        by_expm_multiply: 3e-4 * times.size + 3 * radians * (2e-5 + 2e-9 * a.nnz * components)
+    }
+    if size <= SCRIPT_ENTRIES:
+        outputs = 1e-4 + times.size * size * (3e-8 + 1e-10 * size * components)
+        if problem.dephasing or problem.trap.any():
+            works[by_eig] = outputs + 5e-7 * size**2 + 2e-9 * size**3
+        else:
+            works[by_eigh] = outputs + 1e-7 * size**2 + 1e-10 * size**3
+        if problem.is_even:
+            works[by_expm] = outputs + 1e-10 * size**3 * (8 + math.log2(1 + radians / times.size))
+    return {script: work * problem.scales.size for script, work in works.items()}
+
+
+class Counted(Exception):
+    """Carries the works of a run's first batch, which then need not be run."""
+
+
+def counted_works(call: w.Call) -> dict[type[planner.Method], float]:
+    def choose(problem: Problem, bounds: Bounds) -> None:
+        raise Counted({method: method.work(problem, bounds) for method in planner.METHODS})
+
+    try:
+        with mock.patch.object(planner, "choose", choose):
+            call()
+    except Counted as counted:
+        return counted.args[0]
+    raise SystemExit("the run never reached the planner")
+
+
+def by_method(method: type[planner.Method], call: w.Call) -> np.ndarray:
+    choose, planner.choose = planner.choose, lambda problem, bounds: method
+    try:
+        return call().population.values
+    finally:
+        planner.choose = choose
+
+
+def _times(runs: list[Callable[[], object]]) -> list[float]:
+    """The best processor time of each run. They take turns."""
+    taken: list[list[float]] = [[] for _ in runs]
+    for _ in range(TURNS):
+        for own, run in zip(taken, runs, strict=True):
+            if sum(own) < BUDGET:
+                begun = time.process_time()
+                run()
+                own.append(time.process_time() - begun)
+    return [min(own) for own in taken]
+
+
+def _hopeful(works: dict) -> list:
+    return [way for way, work in works.items() if work + CALL < HOPELESS * (min(works.values()) + CALL)]
+
+
+def problems() -> Iterator[tuple[Draw, w.Call, dict[type[planner.Method], float]]]:
+    """The draws that are affordable."""
+    for problem in map(draw, count()):
+        values = problem.scales.size * problem.times.size * problem.vectors.size
+        if values <= MOST_VALUES and min(script_works(problem).values()) < HOPELESS * AFFORDABLE:
+            works = counted_works(call := problem.call())
+            if min(works.values()) < AFFORDABLE:
+                yield problem, call, works
+
+
+class Line(NamedTuple):
+    text: str
+    over_ours: float
+    over_script: float
+
+
+def measure(problem: Draw, call: w.Call, works: dict[type[planner.Method], float]) -> Line:
+    """A method that disagrees with the planner's choice ends the benchmark. A script that does is left out."""
+    result = call()
+
+    def agrees(run: Callable[[], np.ndarray]) -> bool:
+        with suppress(np.linalg.LinAlgError):
+            return bool(np.abs(run().ravel() - result.population.values.ravel()).max() <= AGREEMENT)
+        return False
+
+    ours = {method.__name__: partial(by_method, method, call) for method in _hopeful(works)}
+    for name in (name for name, run in ours.items() if not agrees(run)):
+        raise SystemExit(f"{name} disagrees with {result.attrs['series']} on: {problem.name}")
+    theirs = {script.__name__[3:]: partial(run_script, script, problem) for script in _hopeful(script_works(problem))}
+    theirs = {name: run for name, run in theirs.items() if agrees(run)}
+    chosen, *others = _times([call, *ours.values(), *theirs.values()])
+    best, method = min(zip(others, ours, strict=False))
+    plain, script = min(zip(others[len(ours) :], theirs, strict=True), default=(math.inf, "none is accurate"))
+    cells = [problem.name, result.attrs["series"], f"{chosen * 1e3:.2f} ms", method, f"{chosen / best:.2f}", script]
+    return Line(f"| {' | '.join(cells)} | {chosen / plain:.2f} |", chosen / best, chosen / plain)
+
+
+def survey() -> Iterator[str]:
+    """Every problem's line, and then the worst of them."""
+    head = "| Problem | Chosen | Time | Our best | Time over that | Best script | Time over that |\n" + "|---" * 7 + "|"
+    yield head
+    lines = []
+    for drawn in islice(problems(), PROBLEMS):
+        lines.append(measure(*drawn))
+        yield lines[-1].text
+    for field, against in (("over_ours", "our best method"), ("over_script", "the best script")):
+        ratios = np.array([getattr(line, field) for line in lines])
+        yield f"\nAgainst {against}: median {np.median(ratios):.2f}; {(ratios > 2).sum()} pass 2. The worst:\n"
+        yield head
+        yield from (lines[k].text for k in np.argsort(-ratios)[:WORST])
