@@ -4,6 +4,7 @@ Work is in seconds of a reference machine. It is counted from the problem alone,
 on the clock or on the number of workers. To add a method, write its module, and name it in METHODS or LIMIT_METHODS.
 """
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,8 @@ from dimerode.equation.bounds import Bounds, find_bounds
 from dimerode.equation.problem import Frames, Problem
 from dimerode.methods.exponentials.constant import DenseProducts, Doubling, Modes
 from dimerode.methods.exponentials.held import HeldFrames
+from dimerode.methods.exponentials.piecewise import Piecewise
+from dimerode.methods.exponentials.work import measure
 from dimerode.methods.lifetimes.linear_solve import LinearSolve
 from dimerode.methods.lifetimes.outcome import Outcome
 from dimerode.methods.lifetimes.until_empty import UntilEmpty
@@ -65,11 +68,22 @@ def choose(problem: Problem, bounds: Bounds) -> type[Method]:
     prefers_dimers, stepping = problem.form == "dimer", Stepping.work(problem, bounds)
     if stepping < (MILD if prefers_dimers else SLIGHT):
         return Stepping
-    works = {method: method.work(problem, bounds) for method in METHODS if method is not Stepping}
+    works = _other_works(problem, bounds)
     if works.get(Doubling, BRIEF) < min(BRIEF, stepping):
         return Doubling
     works[Stepping] = stepping / NEARLY if prefers_dimers else stepping
     return min(works, key=works.__getitem__)
+
+
+def _other_works(problem: Problem, bounds: Bounds) -> dict[type[Method], float]:
+    """The work of each method but stepping. The exponentials share one measurement of the problem."""
+    sizes, works = measure(problem, bounds), dict[type[Method], float]()
+    for method in METHODS:
+        if issubclass(method, Piecewise):
+            works[method] = method.cost(sizes) if sizes else math.inf
+        elif method is not Stepping:
+            works[method] = method.work(problem, bounds)
+    return works
 
 
 def plan(problem: Problem, monitor: Monitor) -> Method:

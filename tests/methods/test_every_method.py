@@ -12,7 +12,7 @@ from systems import DIMER, chain, close, close_in_size, on_dimers, random_densit
 
 import dimerode as dm
 from dimerode.methods import planner
-from dimerode.methods.exponentials import held, piecewise, stretch
+from dimerode.methods.exponentials import dense, piecewise, stretch
 from dimerode.tasks import simulate
 
 GRIDS = {
@@ -58,8 +58,7 @@ def pieces(request, monkeypatch):
     if request.param:
         monkeypatch.setattr(simulate, "FRAME_BYTES", 4000)
         monkeypatch.setattr(stretch, "TIMES_BYTES", 1500)
-        monkeypatch.setattr(piecewise, "CHUNK_BYTES", 3000)
-        monkeypatch.setattr(held, "CHUNK_BYTES", 9000)
+        monkeypatch.setattr(dense, "CHUNK_BYTES", 4000)
         monkeypatch.setattr(piecewise, "KEPT_SHARE", 0)
 
 

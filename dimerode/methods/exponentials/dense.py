@@ -10,11 +10,13 @@ from scipy import sparse
 from dimerode.equation.books import Books
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.problem import NOWHERE, Problem
-from dimerode.equation.quantity import Quantity
+from dimerode.equation.quantity import Quantity, add_at
 from dimerode.methods import rounding
+from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.exponentials.stretch import Stretch, Trace
 
 NO_CHANNELS = np.zeros((1, 1, 0))
+CHUNK_BYTES = 2**21  # the matrices and states that are solved together
 SHARE = 0.5  # of tol, for an exponential's own error
 TINY = 1e-300
 
@@ -27,17 +29,19 @@ class Grouping(NamedTuple):
     pool: int
 
 
-def grouping(problem: Problem, bounds: Bounds) -> Grouping:
+def grouping(problem: Problem) -> Grouping:
     """Members that differ only in their initial states make one row."""
     equation, who = problem.equation, problem.who
+    is_pooled = problem.pooled and not problem.density
+    if equation.members.size == 1:
+        return Grouping(1, who.size, who.size if is_pooled else 1)
     each = int(np.argmax(who != who[0])) or who.size
     if who.size % each or (who.reshape(-1, each) != who[::each, None]).any():
         each = 1
-    tables = (table for quantity in equation.quantities() for table in (quantity.constant, quantity.weight))
-    varies = any(len(table) > 1 for table in (*tables, problem.sources.weight.constant))
-    varies = varies or any(len(drive.variant) > 1 for drive in equation.drives)
-    states = each if varies else who.size
-    return Grouping(who.size // states, states, each if problem.pooled and not problem.density else 1)
+    tables = [table for quantity in equation.quantities() for table in (quantity.constant, quantity.weight)]
+    tables += [problem.sources.weight.constant, *(drive.variant for drive in equation.drives)]
+    states = each if max(map(len, tables)) > 1 else who.size
+    return Grouping(who.size // states, states, each if is_pooled else 1)
 
 
 def live_integrands(problem: Problem) -> np.ndarray:
@@ -66,6 +70,18 @@ def even_spacing(elapsed: np.ndarray) -> float:
     return float(spacing) if (misses <= 2 * rounding.PER_RADIAN * elapsed).all() else 0.0
 
 
+def frame_edges(problem: Problem) -> np.ndarray:
+    """The elapsed times within the run at which a held network changes."""
+    edges = problem.equation.held_edges()
+    elapsed = np.zeros(0) if edges is None else np.sort(problem.direction * (edges - problem.start))
+    return elapsed[(elapsed > 0) & (elapsed < problem.duration)]
+
+
+def fitting_chunk(numbers: float) -> int:
+    """How many members or frames make a chunk, if each takes so many complex numbers."""
+    return max(1, int(CHUNK_BYTES // (16 * numbers)))
+
+
 class DenseProblem:
     """Turns a problem into stretches, and what they reach back into its own terms."""
 
@@ -73,20 +89,19 @@ class DenseProblem:
         self.problem, self.bounds = problem, bounds
         self.graph = bounds.generator.state_graph()
         self.size = self.graph.size
-        self.grouping = grouping(problem, bounds)
+        self.coordinates = Coordinates(problem)
+        self.grouping = grouping(problem)
         self.live = live_integrands(problem)
         self.by_norm = is_whole_loss(problem, self.live)
         tallied = NOWHERE if self.by_norm else self.live
         self.i, self.j = problem.integrands.i[tallied], problem.integrands.j[tallied]
         self.watch: np.ndarray | slice = slice(None) if problem.watch is None else problem.watch
         if problem.density:
-            levels = problem.equation.levels
-            self.mirror = np.arange(self.size).reshape(-1, levels, levels).swapaxes(1, 2).ravel()  # ij → ji
             self.i = self._with_mirrors(problem.equation.entry(self.i, self.j))
             self.watch = self._with_mirrors(np.arange(self.size)[self.watch])
 
     def _with_mirrors(self, entries: np.ndarray) -> np.ndarray:
-        return np.concatenate([entries, self.mirror[entries]])
+        return np.concatenate([entries, self.coordinates.mirror[entries]])
 
     def members(self, rows: slice) -> np.ndarray:
         """A member that has the matrix of each of some rows."""
@@ -100,7 +115,7 @@ class DenseProblem:
         """(row, state, entry)."""
         initial, states = self.problem.initial, self.states_of(rows)
         y = initial[np.arange(states.start, states.stop) % len(initial)].reshape(-1, self.grouping.states, self.size)
-        return y.real + y.imag if self.problem.density else y.astype(complex, copy=False)
+        return self.coordinates.of(y)
 
     def channels(self, rows: slice, times: np.ndarray) -> np.ndarray:
         """(row or 1, time, channel)."""
@@ -146,7 +161,7 @@ class DenseProblem:
             h = h + self._driven(members, channels).reshape(-1, channels.shape[1], self.size, self.size)
         h = _for_each(h, members.size, channels.shape[1])
         if self.problem.density:  # −iH acts on ρ, and this on Re ρ + Im ρ
-            return h.imag - h.real[:, :, self.mirror]
+            return h.imag - h.real[:, :, self.coordinates.mirror]
         return h if h.dtype == float or h.imag.any() else np.ascontiguousarray(h.real)
 
     @cached_property
@@ -175,8 +190,8 @@ class DenseProblem:
         if equation.loses():
             i, j, weight = Books(equation, ["decayed", "trapped"]).integrands
             rates = _for_each(weight.rows(members).at(channels), members.size, channels.shape[1])
-            np.add.at(leak, (..., equation.entry(i, j)), (rates.real - rates.imag) / 2)
-            np.add.at(leak, (..., equation.entry(j, i)), (rates.real + rates.imag) / 2)
+            add_at(leak, equation.entry(i, j), (rates.real - rates.imag) / 2)
+            add_at(leak, equation.entry(j, i), (rates.real + rates.imag) / 2)
         return Trace(equation.entry(sites, sites), entries, equation.entry(row[entries], row[entries]), leak)
 
     def complex_entries(self, found: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ and a fast rate only where it acts on something that lasts: strong dephasing cos
 
 import numpy as np
 
+from dimerode.equation.quantity import add_at
 from dimerode.methods.exponentials.stretch import Stretch
 from dimerode.methods.rounding import PER_RADIAN
 
@@ -33,7 +34,7 @@ class Drift:
         scaled = self.right * y
         change = self.left * (scaled @ self.a)
         if trace := self.stretch.trace:
-            np.subtract.at(change, (..., trace.home), (self.excess * scaled)[..., trace.entries])
+            add_at(change, trace.home, -(self.excess * scaled)[..., trace.entries])
         left = _largest(change + change @ e) - NOISE * _largest(change)
         size = np.maximum(1, _largest(y + y @ e))
         return MARGIN * PER_RADIAN * min(2 * step, self.stretch.span) * np.where(np.isfinite(left), left, 0) / size

@@ -1,15 +1,13 @@
 """Many held frames of a small network: their propagators are found all at once, and then applied in turn."""
 
-import math
-
 import numpy as np
 
-from dimerode.equation.bounds import Bounds
-from dimerode.equation.problem import NOWHERE, Frames, Problem
+from dimerode.equation.problem import NOWHERE, Frames
 from dimerode.methods.exponentials import work
+from dimerode.methods.exponentials.dense import fitting_chunk
 from dimerode.methods.exponentials.ladder import Ladder
-from dimerode.methods.exponentials.piecewise import CHUNK_BYTES, Piecewise, Progress
-from dimerode.methods.exponentials.spectrum import Spectrum, uniform_rates
+from dimerode.methods.exponentials.piecewise import Piecewise, Progress
+from dimerode.methods.exponentials.mode_sum import ModeSum, uniform_rates
 from dimerode.methods.exponentials.stretch import Stretch
 
 ONCE = np.ones(1)  # each interval's matrix is multiplied by its length, so that all last for this time
@@ -19,19 +17,14 @@ class HeldFrames(Piecewise):
     """The run is cut at every frame and every output, and the intervals are solved as if they were members."""
 
     series = "held frames"
-
-    @staticmethod
-    def work(problem: Problem, bounds: Bounds) -> float:
-        """Infinite unless the network holds frames."""
-        sizes = work.measure(problem, bounds) if problem.equation.drives else None
-        return work.of_held_frames(sizes) if sizes else math.inf
+    cost = staticmethod(work.of_held_frames)
 
     def _through_frames(self, progress: Progress, elapsed: np.ndarray, frames: Frames) -> None:
         assert self.edges is not None
         dense, (rows, states, size) = self.dense, progress.states.shape
         ends = np.union1d(self.edges[(self.edges > progress.clock) & (self.edges < elapsed[-1])], elapsed)
         interval = ends.searchsorted(elapsed)  # that ends at each time
-        at_once = max(1, CHUNK_BYTES // (16 * rows * size * (size + states * (1 + size * bool(dense.i.size)))))
+        at_once = fitting_chunk(rows * size * (size + states * (size if dense.i.size else 1)))
         for first in range(0, ends.size, at_once):
             values, totals = self._across_intervals(progress, ends[first : first + at_once])
             some = slice(*interval.searchsorted([first, first + at_once]))
@@ -82,7 +75,7 @@ class HeldFrames(Piecewise):
         )
         stretch = stretch._replace(states=identity, i=NOWHERE, j=NOWHERE, pool=1)
         is_normal = not stretch.mixed and uniform_rates(stretch.matrices) is not None
-        reached = (Spectrum if is_normal else Ladder)(stretch, self.monitor).evolve(ONCE)
+        reached = (ModeSum if is_normal else Ladder)(stretch, self.monitor).evolve(ONCE)
         return reached.values[:, :, 0], reached.drift
 
 

@@ -1,5 +1,6 @@
 """What the exponential methods share: members in chunks, frames in turn, and the report of their rounding."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,12 @@ import numpy as np
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.problem import Frames, Problem
 from dimerode.methods import rounding
-from dimerode.methods.exponentials.dense import NO_CHANNELS, DenseProblem
+from dimerode.methods.exponentials.dense import NO_CHANNELS, DenseProblem, fitting_chunk, frame_edges
 from dimerode.methods.exponentials.stretch import Exponential, Reached, Stretch
+from dimerode.methods.exponentials.work import Sizes, measure
 from dimerode.model.limits import memory, usable_cores
 from dimerode.monitor import Monitor
 
-CHUNK_BYTES = 2**21  # the matrices and states of the members that are solved together
 KEPT_SHARE, KEPT_COPIES = 0.25, 4  # of the memory may hold the chunks' matrices from one call to the next
 HUGE = 1e150
 
@@ -31,22 +32,21 @@ class Progress:
     exponential: Exponential | None = None  # of a constant network
 
 
-def frame_edges(problem: Problem) -> np.ndarray:
-    """The elapsed times within the run at which a held network changes."""
-    edges = problem.equation.held_edges()
-    elapsed = np.zeros(0) if edges is None else np.sort(problem.direction * (edges - problem.start))
-    return elapsed[(elapsed > 0) & (elapsed < problem.duration)]
-
-
-def rows_at_once(size: int, states: int, times: int) -> int:
-    """How many rows make a chunk."""
-    return max(1, CHUNK_BYTES // (16 * size * (size + states * times)))
-
-
 class Piecewise:
     """Applies an exponential to each constant stretch of a run. A subclass says which."""
 
     series: str
+
+    @staticmethod
+    def cost(sizes: Sizes) -> float:
+        """The work of a problem with these sizes; infinite if the method does not apply."""
+        raise NotImplementedError
+
+    @classmethod
+    def work(cls, problem: Problem, bounds: Bounds) -> float:
+        """Infinite unless the network is constant or held, and its generator fits in a dense matrix."""
+        sizes = measure(problem, bounds)
+        return cls.cost(sizes) if sizes else math.inf
 
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None:
         self.problem, self.bounds, self.monitor = problem, bounds, monitor
@@ -63,7 +63,7 @@ class Piecewise:
 
     def _rows_at_once(self) -> int:
         times = self.problem.times.size if self.edges is None else self.problem.times.size // (self.edges.size + 1)
-        return rows_at_once(self.dense.size, self.dense.grouping.states, times)
+        return fitting_chunk(self.dense.size * (self.dense.size + self.dense.grouping.states * times))
 
     def _begin(self, rows: slice) -> Progress:
         states, (_, each, pool) = self.dense.initial(rows), self.dense.grouping
@@ -134,7 +134,7 @@ class Piecewise:
         ends = np.append(self.edges[(self.edges > progress.clock) & (self.edges < elapsed[-1])], elapsed[-1])
         middles = (np.append(progress.clock, ends[:-1]) + ends) / 2
         bounds = np.append(0, elapsed.searchsorted(ends, "right")).tolist()
-        at_once = max(1, CHUNK_BYTES // (16 * len(progress.states) * dense.size**2))
+        at_once = fitting_chunk(len(progress.states) * dense.size**2)
         for first in range(0, ends.size, at_once):
             channels = self._channels(progress, middles[first : first + at_once])
             stack = dense.stretch(progress.rows, channels, progress.states, ends[:1])

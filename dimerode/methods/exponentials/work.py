@@ -8,9 +8,15 @@ import numpy as np
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.problem import Problem
 from dimerode.methods import rounding
-from dimerode.methods.exponentials import ladder, products, spectrum
-from dimerode.methods.exponentials.dense import even_spacing, grouping, is_whole_loss, live_integrands
-from dimerode.methods.exponentials.piecewise import CHUNK_BYTES, frame_edges, rows_at_once
+from dimerode.methods.exponentials import ladder, products, mode_sum
+from dimerode.methods.exponentials.dense import (
+    even_spacing,
+    fitting_chunk,
+    frame_edges,
+    grouping,
+    is_whole_loss,
+    live_integrands,
+)
 from dimerode.model.limits import MEMORY_SHARE, memory
 
 LARGEST = 8192  # entries of a state. One product of larger matrices would keep Ctrl-C waiting for too long
@@ -52,13 +58,14 @@ class Sizes(NamedTuple):
     is_chain: bool
     duration: float
     radians: float  # a bound, for the whole run
+    radius: float  # a guess at the largest eigenvalue
     growth: float  # a bound on its logarithm
     lasting: float  # the rounding of the longest-lived phase or rate, over tol
     is_watched: bool  # whether doubling must measure its rounding
 
     @property
     def chunks(self) -> int:
-        return -(-self.rows // rows_at_once(self.size, self.states, int(self.times)))
+        return -(-self.rows // fitting_chunk(self.size * (self.size + self.states * self.times)))
 
     @property
     def parts(self) -> int:
@@ -89,7 +96,7 @@ def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
     if size > ALWAYS_FITS and MATRIX_BYTES * size**2 > MEMORY_SHARE * memory():
         return None
     frames = frame_edges(problem).size + 1 if equation.drives else 1
-    rows, states, pool = grouping(problem, bounds)
+    rows, states, pool = grouping(problem)
     live = live_integrands(problem)
     is_real = not any(
         np.iscomplexobj(part) and part.imag.any() for part in (graph.forward.constant, graph.forward.weight)
@@ -117,13 +124,14 @@ def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
         is_chain=is_real and len(graph.pairs) < size and bool((np.abs(np.diff(graph.pairs)) == 1).all()),
         duration=problem.duration,
         radians=bounds.pace * problem.duration,
+        radius=_radius(problem, bounds),
         growth=-float(bounds.slowest.min()) * problem.duration if problem.may_grow else 0.0,
         lasting=rounded * float(rounding.surviving(problem, bounds).max()) / problem.tol,
         is_watched=rounded * problem.duration > rounding.limit(problem.promised) / 2,
     )
 
 
-def radius(problem: Problem, bounds: Bounds) -> float:
+def _radius(problem: Problem, bounds: Bounds) -> float:
     """A guess at the generator's largest eigenvalue. Couplings of random sign make it far smaller than any bound."""
     graph = bounds.generator.graph
     if problem.density or len(graph.pairs) < 4 * graph.size:
@@ -138,7 +146,7 @@ def radius(problem: Problem, bounds: Bounds) -> float:
 def _decomposition(sizes: Sizes) -> float:
     if not sizes.is_normal:
         square, cube = LOSSY
-    elif sizes.is_chain and sizes.size >= spectrum.TRIDIAGONAL:
+    elif sizes.is_chain and sizes.size >= mode_sum.TRIDIAGONAL:
         square, cube = CHAIN
     else:
         square, cube = SYMMETRIC if sizes.is_real else HERMITIAN
@@ -148,9 +156,9 @@ def _decomposition(sizes: Sizes) -> float:
 def of_modes(sizes: Sizes) -> float:
     """Sums of modes cancel, so they give no moments: `transfer_time` is a ratio of integrals that may both be tiny."""
     n, times, states = sizes.size, sizes.times, sizes.states
-    if sizes.moments or (not sizes.is_normal and 4 * spectrum.MARGIN * sizes.lasting > 1):
+    if sizes.mixed or sizes.moments or (not sizes.is_normal and 4 * mode_sum.MARGIN * sizes.lasting > 1):
         return math.inf
-    parts = 1 if sizes.is_real and sizes.is_normal and n >= spectrum.REAL_PRODUCT else 2
+    parts = 1 if sizes.is_real and sizes.is_normal and n >= mode_sum.REAL_PRODUCT else 2
     each = _decomposition(sizes) + sizes.product(states, parts) + times * n * (PHASE + 4 * PASS * states)
     each += sizes.product(states * times, parts) * sizes.watched / n
     calls = 50 if sizes.is_normal else 80
@@ -188,11 +196,11 @@ def of_doubling(sizes: Sizes) -> float:
     return sizes.shared() + runs * sizes.frames * (sizes.rows * each + sizes.chunks * calls * CALL)
 
 
-def of_products(sizes: Sizes, radius: float) -> float:
-    """`radius` is the size of the generator."""
+def of_products(sizes: Sizes) -> float:
+    """They do not apply if a state could grow much, since nothing in them would watch its rounding."""
     if sizes.growth > MILD_GROWTH or 16 * products.ORDER * sizes.size * sizes.states > SERIES_BYTES:
         return math.inf
-    stages = LEAST_STAGES * sizes.frames + STAGES_PER_RADIAN * radius * sizes.duration
+    stages = LEAST_STAGES * sizes.frames + STAGES_PER_RADIAN * sizes.radius * sizes.duration
     steps, outputs = sizes.frames + stages / products.ORDER, sizes.frames * sizes.times
     is_real = sizes.mixed or (sizes.is_real and sizes.is_normal)
     numbers = sizes.size * sizes.states * sizes.parts
@@ -208,6 +216,8 @@ def of_products(sizes: Sizes, radius: float) -> float:
 
 def of_held_frames(sizes: Sizes) -> float:
     """Every output within a frame costs as much as a frame."""
+    if sizes.frames == 1:
+        return math.inf
     intervals = sizes.frames * sizes.times
     single = sizes._replace(times=1.0, is_even=True, frames=math.ceil(intervals))
     each, calls = _climbing(single._replace(states=sizes.size, integrals=0))
@@ -215,6 +225,6 @@ def of_held_frames(sizes: Sizes) -> float:
         each = _decomposition(sizes) + 2 * sizes.product(sizes.size) + 10 * PASS * sizes.size**2
     if sizes.integrals:
         each += _climbing(single)[0]
-    groups = 1 + intervals * sizes.rows * 32 * sizes.size**2 / CHUNK_BYTES
+    groups = sizes.chunks + intervals * sizes.rows / fitting_chunk(sizes.size**2)
     chained = intervals * (sizes.rows * sizes.product(sizes.states) + sizes.chunks * CALL)
     return sizes.shared() + intervals * sizes.rows * each + chained + groups * (100 + calls) * CALL

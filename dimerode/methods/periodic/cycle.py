@@ -158,6 +158,7 @@ class Cycle:
             form="condensed",
             watch=watch,
             integrands=books,
+            pooled=False,
             period=None,
         )
         self.method = plan(problem, self.monitor)

@@ -124,5 +124,5 @@ def run_work(problem: Problem, bounds: Bounds, states: float, outputs: int) -> f
     assert problem.period is not None
     who = np.arange(problem.period.size).repeat(math.ceil(states))
     end = problem.start + problem.direction * float(problem.period.mean())
-    run = problem._replace(who=who, times=np.full(outputs, end), form="condensed", period=None)
+    run = problem._replace(who=who, times=np.full(outputs, end), form="condensed", pooled=False, period=None)
     return choose(run, bounds).work(run, bounds)

@@ -45,7 +45,7 @@ def hermitian_modes(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.eigh(h)
 
 
-class Spectrum:
+class ModeSum:
     """A stretch's modes, and each state's share of them."""
 
     def __init__(self, stretch: Stretch, monitor: Monitor) -> None:
@@ -132,11 +132,15 @@ class Spectrum:
 
 
 def _phases(levels: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-    """exp(−iλt) as (member, time, mode)."""
-    angles = -levels.real[:, None] * elapsed[:, None]
-    phases = np.empty(angles.shape, complex)
-    np.cos(angles, out=phases.real)
-    np.sin(angles, out=phases.imag)
+    """exp(−iλt) as (member, time, mode). The tangent of half the angle gives both its cosine and its sine."""
+    turns = levels.real[:, None] / (-2 * np.pi) * elapsed[:, None]
+    turns -= np.rint(turns)
+    turns *= np.pi
+    tangent = np.tan(turns, out=turns)
+    twice_cosine_squared = 2 / (1 + tangent * tangent)
+    phases = np.empty(turns.shape, complex)
+    np.subtract(twice_cosine_squared, 1, out=phases.real)
+    np.multiply(twice_cosine_squared, tangent, out=phases.imag)
     if levels.dtype == complex:
         phases *= np.exp(levels.imag[:, None] * elapsed[:, None])
     return phases
