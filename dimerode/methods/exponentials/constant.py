@@ -2,9 +2,9 @@
 
 from dimerode.methods.exponentials import work
 from dimerode.methods.exponentials.ladder import Ladder
+from dimerode.methods.exponentials.mode_sum import IllConditioned, ModeSum
 from dimerode.methods.exponentials.piecewise import Piecewise
 from dimerode.methods.exponentials.products import TaylorSteps
-from dimerode.methods.exponentials.mode_sum import IllConditioned, ModeSum
 from dimerode.methods.exponentials.stretch import Exponential, Stretch
 
 

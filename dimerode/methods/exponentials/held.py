@@ -6,8 +6,8 @@ from dimerode.equation.problem import NOWHERE, Frames
 from dimerode.methods.exponentials import work
 from dimerode.methods.exponentials.dense import fitting_chunk
 from dimerode.methods.exponentials.ladder import Ladder
-from dimerode.methods.exponentials.piecewise import Piecewise, Progress
 from dimerode.methods.exponentials.mode_sum import ModeSum, uniform_rates
+from dimerode.methods.exponentials.piecewise import Piecewise, Progress
 from dimerode.methods.exponentials.stretch import Stretch
 
 ONCE = np.ones(1)  # each interval's matrix is multiplied by its length, so that all last for this time

@@ -8,7 +8,7 @@ import numpy as np
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.problem import Problem
 from dimerode.methods import rounding
-from dimerode.methods.exponentials import ladder, products, mode_sum
+from dimerode.methods.exponentials import ladder, mode_sum, products
 from dimerode.methods.exponentials.dense import (
     even_spacing,
     fitting_chunk,
