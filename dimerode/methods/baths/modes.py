@@ -80,7 +80,7 @@ def costs_of(expansion: Expansion, band: float, slowest: float, accuracy: float)
     rates = np.array([np.linalg.eigvals(block.rates)[0] for block in expansion.blocks])
     times = 1 / (rates.real + np.maximum(np.abs(rates.imag) - band, 0) + slowest)
     effect, occupations = sizes * times, sizes * times**2
-    importance = np.maximum(effect / effect.max(), occupations / occupations.max())
+    importance = np.maximum(effect / effect.max(), np.minimum(occupations / min(occupations.max(), 1), 1))
     most = max(1, min(MOST_COST, _tiers_needed(occupations.max(), accuracy) - SPARE_TIERS))
     return np.minimum(1 + np.log(importance) // math.log(TIER_RATIO), most).astype(int).tolist()
 

@@ -6,6 +6,7 @@ which is cheap, and need only resemble the deep one to respond as it would.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 from dimerode.equation.hierarchy import count_matrices
@@ -24,12 +25,13 @@ from dimerode.model.errors import ModelError
 from dimerode.model.limits import memory
 from dimerode.model.theory import Hierarchy
 
-MOST_WORK = 240.0  # the planner's seconds for one member's search,
+MOST_WORK = 120.0  # the planner's seconds for one member's search,
 LONG_SEARCH = 50.0  # or so many times its first attempt, if the run is long by its nature
 MEMORY_SHARE = 0.4  # for an attempt that the user did not ask for
 DEEPEST = 300
 GROWTH = 1.4  # each depth has at least so many times the matrices of the one before
 LEAST_TAIL, MOST_TAIL = 0.35, 4.0  # × the last change: what deeper hierarchies are taken to change still
+LEAST_RATIO, SUDDEN = 0.1, 0.6  # a change counts as at least this part of the one before; and of the ratio before
 RESEMBLANCE = 2.0  # × √accuracy: how near a shallow hierarchy must be to stand for the deep one
 TEST_MARGIN = 1.3  # for the difference between them
 TIERS_PER_COST = 3  # in a test, lest the costs' own error be taken for the expansion's
@@ -181,11 +183,16 @@ def _next_depth(level: Level, depth: int) -> int:
 
 
 def _tail(results: list[Results | None]) -> float:
-    """What all deeper hierarchies would change in the last result, as the sum of a geometric series."""
-    if len(results) < 2:
+    """What all deeper hierarchies would change in the last result, as the sum of a geometric series.
+
+    Changes do not fall evenly, so one that is much smaller than those before it suggest is not believed.
+    """
+    changes = [distance(*pair) for pair in pairwise(results[-4:])]
+    if not changes:
         return math.inf
-    last = distance(results[-2], results[-1])
-    before = distance(results[-3], results[-2]) if len(results) > 2 else last
+    last, before = changes[-1], changes[max(len(changes) - 2, 0)]
     if not last < before < math.inf:
         return MOST_TAIL * last
-    return last * min(max(last / (before - last), LEAST_TAIL), MOST_TAIL)
+    trend = before / max(before, changes[0]) if len(changes) > 2 else 0.0
+    ratio = max(last / before, SUDDEN * trend, LEAST_RATIO)
+    return ratio * before * min(max(ratio / (1 - ratio), LEAST_TAIL), MOST_TAIL)
