@@ -97,6 +97,7 @@ def absorption(
 
 class _Absorption(Task):
     task = "absorption"
+    is_square = False
     span = (0.0, 0.0)
 
     def __init__(

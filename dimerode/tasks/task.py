@@ -61,6 +61,8 @@ def refuse_trajectories(sweep: Sweep, what: str) -> None:
 class Task(Job):
     """A job that solves an equation with or without baths. Each member with baths gets an equation of its own."""
 
+    is_square = True  # whether it needs all of ρ under a bath, or only the coherences with the ground state
+
     def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float) -> None:
         super().__init__(model, sweep, layout, tol)
         if model.baths and isinstance(model.theory, Hierarchy):
@@ -110,7 +112,17 @@ class Task(Job):
         unchecked = {name: array for name, array in results.items() if name != "check_error"}
         attempt = partial(self.attempt, out=unchecked, monitor=monitor)
         baths, theory = baths_of(self.model, equation.members), self.model.theory
-        settled = settle(equation, baths, theory, attempt, self.horizon(), monitor, out=unchecked, span=self.span)
+        settled = settle(
+            equation,
+            baths,
+            theory,
+            attempt,
+            self.horizon(),
+            monitor,
+            out=unchecked,
+            span=self.span,
+            is_square=self.is_square,
+        )
         if "check_error" in out:
             counts = monitor.counts.copy()
             self.solve(settled.equation, results, monitor)

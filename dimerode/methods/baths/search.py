@@ -25,7 +25,7 @@ from dimerode.model.errors import ModelError
 from dimerode.model.limits import memory
 from dimerode.model.theory import Hierarchy
 
-MOST_WORK = 120.0  # the planner's seconds for one member's search,
+MOST_WORK = 200.0  # the planner's seconds for one member's search,
 LONG_SEARCH = 50.0  # or so many times its first attempt, if the run is long by its nature
 MEMORY_SHARE = 0.4  # for an attempt that the user did not ask for
 DEEPEST = 300

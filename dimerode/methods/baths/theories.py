@@ -40,18 +40,23 @@ def settle(
     *,
     out: Results | None = None,
     span: tuple[float, float] = (0.0, 1.0),
+    is_square: bool = True,
 ) -> Settled:
     """Attempt a task under one member's baths, as often as the theory needs.
 
     `horizon` is the longest time that matters to the task, or infinite, and `span` holds the times at which its drives
-    are sized. The settled attempt need not be the last, but in the end it is what the monitor and `out` hold.
+    are sized. A task that is not square needs one column of each matrix. The settled attempt need not be the last, but
+    in the end it is what the monitor and `out` hold.
     """
     baths = {site: tuple(part for part in bath if not is_silent(part)) for site, bath in baths.items()}
     if isinstance(theory, Redfield):
         return Settled(_by_redfield(equation, baths, theory, attempt, monitor), np.nan)
     bounds = bounds_over(equation, span, density=False)
     band = 2 * (bounds.pace - float(bounds.damping.max()))
-    return _by_hierarchy(Setting(equation, attempt, out or {}, max(band, 0.0), horizon, monitor), baths, theory)
+    setting = Setting(
+        equation, attempt, out or {}, band=max(band, 0.0), horizon=horizon, monitor=monitor, is_square=is_square
+    )
+    return _by_hierarchy(setting, baths, theory)
 
 
 def _by_redfield(equation: Equation, baths: Baths, theory: Redfield, attempt: Attempt, monitor: Monitor) -> Equation:

@@ -51,6 +51,7 @@ class Setting(NamedTuple):
     band: float  # the network's largest gap, roughly
     horizon: float
     monitor: Monitor
+    is_square: bool  # whether it solves for whole matrices, or for one column of each
 
 
 class Size(NamedTuple):
@@ -80,6 +81,8 @@ def size_of(setting: Setting, baths: Mapping[int, Exponentials], depth: int) -> 
     modes = sum(bath.read.size for bath in baths.values())
     is_narrow = equation.levels <= SHORT_TIERS
     entries = (equation.levels if is_narrow else -(-equation.levels // LANES) * LANES) ** 2
+    if not setting.is_square:  # a column lives on a product graph, whose entries cost more
+        entries = min(entries, LANES * equation.levels)
     links = min(depth, modes) * (LINK_BYTES + (GRAPH_BYTES * entries if is_narrow else 0))
     memory = matrices * (16 * entries * COPIES[kind] + links + MODE_BYTES * modes)
 
