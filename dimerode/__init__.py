@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from dimerode.tasks.efficiency import efficiency
     from dimerode.tasks.eigenstates import eigenstates
     from dimerode.tasks.floquet import floquet
+    from dimerode.tasks.gradient import gradient
+    from dimerode.tasks.optimize import optimize
     from dimerode.tasks.propagator import propagator
     from dimerode.tasks.simulate import simulate
 
@@ -44,8 +46,10 @@ __all__ = [
     "efficiency",
     "eigenstates",
     "floquet",
+    "gradient",
     "laplace",
     "load",
+    "optimize",
     "plot",
     "propagator",
     "read_network",
@@ -68,6 +72,8 @@ _HOMES = {
     "tasks.eigenstates": ("eigenstates",),
     "execution.execute": ("Execution",),
     "tasks.floquet": ("floquet",),
+    "tasks.gradient": ("gradient",),
+    "tasks.optimize": ("optimize",),
     "tasks.propagator": ("propagator",),
     "tasks.simulate": ("simulate",),
     "study": ("run_study",),

@@ -62,6 +62,12 @@ class Monitor:
         """How many threads may share this batch. Ask only where a team would help, since it looks at the load."""
         return self._threads() if callable(self._threads) else self._threads
 
+    def aside(self) -> "Monitor":
+        """A monitor for a trial within the batch. It stops when this one does, and keeps its reports apart."""
+        other = Monitor(self._threads, self.stop, relay=self.relay)
+        other.deadline = self.deadline
+        return other
+
     def alert(self, message: str) -> None:
         """Warn now that the run will be long. Only the first alert of a run is shown, and none is stored.
 

@@ -45,6 +45,7 @@ class Job:
     def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float) -> None:
         self.model, self.sweep, self.layout, self.tol = model, sweep, layout, tol
         self.averaged, self.unravelled = sweep.averaged, sweep.unravelled
+        self.has_fresh_seed = sweep.ensemble is not None and sweep.ensemble.seed is None  # a store's replaces it
         # Variables that trajectories form from means: the shape, in one member, of what each is formed from.
         self.derived: dict[str, tuple[int, ...]] = {}
 

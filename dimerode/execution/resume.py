@@ -73,9 +73,9 @@ def _open(job: Job, path: Path) -> Store:
 def _require_same(job: Job, store: Store) -> None:
     """The job takes the store's seed if it has none, and does without the optional variables that the store lacks."""
     stored = store.fingerprint()
-    settings, ensemble = store.run["settings"], job.sweep.ensemble
+    settings = store.run["settings"]
     with store.reading():
-        if ensemble is not None and ensemble.seed is None and settings["seed"] is not None:
+        if job.has_fresh_seed and settings["seed"] is not None:
             job.sweep.seed = int(settings["seed"])
         job.layout.drop_optional(kept=store.run["variables"])
         different, completed = fingerprint.compare(job, settings, stored)

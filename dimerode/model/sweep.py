@@ -3,6 +3,7 @@
 import math
 import secrets
 from collections.abc import Collection, Mapping
+from copy import copy
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -184,6 +185,14 @@ class Sweep:
                 raise ModelError(f"{what} has no value for dimer {missing!r}; label each dimer, or none")
             given = given.sel(dimer=names)
         return self.places.labels.align(given, what).transpose(..., per), per
+
+    def points(self) -> "Sweep":
+        """The sweep without its dimension `sample`. The first sample stands for each point."""
+        points = copy(self)
+        if self.ensemble is not None:
+            points.ensemble, points.averaged, points.sizes = None, False, {**self.sizes, "sample": 1}
+            points.dims, points.shape, points.size = self.dims[:-1], self.shape[:-1], self.size // self.shape[-1]
+        return points
 
     def count(self, per: str | None) -> int:
         """How many values a parameter has in each member."""

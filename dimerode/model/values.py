@@ -46,8 +46,12 @@ class Samples:
                 f"Samples: times has shape {self.times.shape} and values {self.values.shape}; "
                 "give two flat lists of the same length, at least 2"
             )
+        self._hold(self.values)
+
+    def _hold(self, values: np.ndarray) -> None:
+        self.values = values
         self.values.flags.writeable = False
-        if kind == "cubic":
+        if self.kind == "cubic":
             from scipy.interpolate import CubicSpline  # slow to import
 
             self._spline = CubicSpline(self.times, self.values)
@@ -130,6 +134,10 @@ class Sampled:
 
     def __init__(self, samples: Samples, pulse: Pulse | None = None) -> None:
         self.samples, self.pulse = samples, pulse
+
+    def refill(self, values: np.ndarray) -> None:
+        """Give the pulse other samples, in every tree and equation that holds this leaf."""
+        self.samples._hold(np.append(values, values[-1:] if self.samples.kind == "hold" else []))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sampled) and other.samples is self.samples

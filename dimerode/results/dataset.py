@@ -88,6 +88,7 @@ class Layout:
         self.model, self.sweep, self.axes, self.sites = model, sweep, dict(axes), sites
         self.variables: dict[str, tuple[tuple[str, ...], type, dict[str, str]]] = {}
         self.optional: set[str] = set()
+        self.found: set[str] = set()  # parameters that are variables, since the run finds their values
 
     def add(
         self,
@@ -171,7 +172,7 @@ class Layout:
                 raise ModelError(f"parameter {name!r} is swept, but that is the name of {why}; rename it")
 
     def _swept_names(self) -> list[str]:
-        parameters = [name for name, parameter in self.sweep.fixed.items() if parameter.dims]
+        parameters = [name for name, parameter in self.sweep.fixed.items() if parameter.dims and name not in self.found]
         dims = self.sweep.dims[:-1] if self.sweep.ensemble else self.sweep.dims
         return [*parameters, *dims]
 
@@ -214,7 +215,7 @@ class Layout:
         for dim, values in sweep.coords.items():
             add(dim, (dim,), values)
         for name, (values, dims, per) in sweep.fixed.items():
-            if dims and not per and name not in sweep.dims:
+            if dims and not per and name not in (*sweep.dims, *self.found):
                 add(name, dims, values[..., 0])
         if sweep.ensemble is not None and not sweep.averaged:
             samples = sweep.ensemble.samples

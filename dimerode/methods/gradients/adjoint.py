@@ -1,0 +1,95 @@
+"""A goal and its gradient, by the cheapest of the ways to integrate ⟨λ| dL |x⟩."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dimerode.equation.books import Books
+from dimerode.equation.bounds import Bounds, find_bounds
+from dimerode.equation.equation import Equation
+from dimerode.equation.problem import Problem
+from dimerode.methods.gradients.chain import Chain, Gradient, Ledger
+from dimerode.methods.gradients.constant import Frechet, ModePairs
+from dimerode.methods.gradients.darkness import require_continuous
+from dimerode.methods.gradients.for_ever import meet_for_ever
+from dimerode.methods.gradients.goal import Aim, Goal, aim_at_end, aim_of
+from dimerode.methods.gradients.quadrature import Quadrature
+from dimerode.methods.lifetimes.outcome import Outcome
+from dimerode.methods.planner import plan, plan_limit
+from dimerode.methods.rounding import require_digits
+from dimerode.monitor import Monitor
+
+MARGIN = 1e-3  # of tol, for the states: their errors are integrated over the run,
+PLAIN_RADIANS = 1e3  # so in a run of more radians than this they must be smaller still,
+FINEST = 1e-14  # down to this
+
+
+class AdjointMethod(Protocol):
+    """A way to the gradient of a problem that ends at a finite time."""
+
+    def __init__(self, problem: Problem, bounds: Bounds, goal: Goal, ledger: Ledger, monitor: Monitor) -> None: ...
+
+    @staticmethod
+    def work(problem: Problem, bounds: Bounds, goal: Goal) -> float:
+        """What it would cost, as the planner counts; infinite if the method does not apply."""
+
+    def solve(self) -> Aim:
+        """Fill the ledger, and give the goal."""
+
+
+ADJOINT_METHODS: tuple[type[AdjointMethod], ...] = (Quadrature, ModePairs, Frechet)
+
+
+class Differential(NamedTuple):
+    """A goal in each member, and its derivatives."""
+
+    value: np.ndarray
+    gradient: Gradient
+
+
+def differentiate(problem: Problem, until: float, goal: Goal, chain: Chain, monitor: Monitor) -> Differential:
+    """The goal of a problem that starts at t = 0, and its derivatives by the parameters of a chain."""
+    ledger = Ledger(chain, problem.equation)
+    if until == math.inf:
+        followed, books, found = _limit(problem, goal, monitor)
+        if found.end == math.inf:
+            return _for_ever(problem, goal, aim_of(goal, followed, books, found), ledger, monitor)
+        problem = problem._replace(times=np.array([found.end]))
+    bounds = find_bounds(problem)
+    require_digits(problem, bounds)
+    tol = MARGIN * problem.tol / max(1.0, bounds.pace * problem.duration / PLAIN_RADIANS)
+    problem = problem._replace(tol=max(tol, FINEST))
+    method = min(ADJOINT_METHODS, key=lambda method: method.work(problem, bounds, goal))
+    aim = method(problem, bounds, goal, ledger, monitor).solve()
+    return Differential(aim.value, ledger.close())
+
+
+def _for_ever(problem: Problem, goal: Goal, aim: Aim, ledger: Ledger, monitor: Monitor) -> Differential:
+    dark = meet_for_ever(problem, aim, ledger, monitor)
+    found = Differential(aim.value, ledger.close())
+
+    def beside(equation: Equation) -> np.ndarray:
+        return value_of(problem._replace(equation=equation), math.inf, goal, monitor.aside())
+
+    if dark:
+        require_continuous(problem.equation, ledger.chain, found, beside, dark, problem.promised)
+    return found
+
+
+def value_of(problem: Problem, until: float, goal: Goal, monitor: Monitor) -> np.ndarray:
+    """The goal alone."""
+    if until == math.inf:
+        return aim_of(goal, *_limit(problem, goal, monitor)).value
+    books = Books(problem.equation, goal.integrals())
+    problem = problem._replace(tol=max(MARGIN * problem.tol, FINEST), integrands=books.integrands)
+    return aim_at_end(goal, problem, books, plan(problem, monitor).advance(problem.times)).value
+
+
+def _limit(problem: Problem, goal: Goal, monitor: Monitor) -> tuple[Problem, Books, Outcome]:
+    """The run to infinite time, as `efficiency` makes it."""
+    sites = np.arange(problem.equation.size)
+    books = Books(problem.equation, dict.fromkeys(["trapped", *goal.integrals()]))
+    watch = problem.equation.entry(sites, sites) if problem.density else None
+    problem = problem._replace(tol=max(MARGIN * problem.tol, FINEST), integrands=books.integrands, watch=watch)
+    return problem, books, plan_limit(problem, monitor).solve()
