@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dimerode.kernel.reference import by_reference
+
 MAX_ORDER = 26  # of a Taylor step
 MAX_TERMS = 320  # of a Chebyshev step
 MAX_POINTS = 64  # times within a step at which its series is summed
@@ -132,6 +134,7 @@ class Collapses(NamedTuple):
     shares: np.ndarray  # (groups, sites) how a loss was booked
 
 
+@by_reference
 class Hops(NamedTuple):
     """The random events of trajectories: each entry is one way for a site to hop, or to lose the excitation."""
 
@@ -157,6 +160,8 @@ class Shared(NamedTuple):
     terms: np.ndarray  # (slots, elements) the series of the step; Chebyshev terms reuse the slots in turn
     squares: np.ndarray  # (MAX_ORDER + 1, chunks) the squared size of each Taylor term in each chunk
     team: int
+    sweep: int  # how many terms are formed in one pass over the state, each `lag` chunks behind the one before
+    lag: int
     arrivals: np.ndarray
     stop: np.ndarray
     progress: np.ndarray  # the part of this call that is done, then the steps and the stages taken
@@ -175,9 +180,11 @@ class Scratch(NamedTuple):
     elapsed: np.ndarray  # (MAX_POINTS + 1,) the step's end, then its other points
     basis: np.ndarray  # (MAX_POINTS + 1, MAX_TERMS) each term's weight at each of them
     counts: np.ndarray  # (MAX_POINTS + 1,) how many terms each of them needs
+    spans: np.ndarray  # (terms of a sweep, 2) the pairs that each may occupy
     scale: np.ndarray  # one block: 1/size² of each lane
 
 
+@by_reference
 class Run(NamedTuple):
     """Everything but the stage."""
 

@@ -8,19 +8,20 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
-import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from dimerode.kernel.options import inline, intrinsic
+from dimerode.kernel.options import intrinsic
 
 LANES = 8
 PAIR = 2 * LANES  # the stepper measures a state in pairs of blocks
 REALS = 2 * LANES  # a block of a real array is this many numbers
 # Where each lane's real factor is stored. In this order a CPU doubles them up as it loads them, with no shuffle.
 SPREAD_ORDER = (0, 2, 1, 3, 4, 6, 5, 7)
+# A processor with 512-bit vectors has the registers for two blocks at once, and needs both to keep its units busy.
+ABREAST = 2 if binding.get_host_cpu_features().get("avx512f") else 1
 RUN = 2**32 - 1  # in lane 1 of a gather's indices: the elements are consecutive
 
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
@@ -83,11 +84,6 @@ class _Emitter:
         name = f"llvm.{name}.{f'v{REALS}' * (kind == _VECTOR)}f64"
         function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind] * len(args)), name)
         return self.builder.call(function, args)
-
-    def larger(self, x: Emitted, y: Emitted) -> Emitted:
-        """The larger in each place; NaN wins."""
-        wins = self.builder.or_(self.builder.fcmp_ordered(">", x, y), self.builder.fcmp_unordered("uno", x, x))
-        return self.builder.select(wins, x, y)
 
     def fold(self, x: Emitted, combine: Callable[[Emitted, Emitted], Emitted]) -> Emitted:
         while (half := x.type.count // 2) > 0:
@@ -214,8 +210,11 @@ def total(emit: _Emitter, x: Emitted) -> Emitted:
 
 @_primitive(types.float64)
 def largest(emit: _Emitter, x: Emitted) -> Emitted:
-    """The largest of all the parts, or NaN if there is one."""
-    return emit.fold(x, emit.larger)
+    """The largest of parts that are not negative, or NaN if there is one. Their bits are in the same order."""
+    builder, bits = emit.builder, ir.VectorType(ir.IntType(64), REALS)
+    kind = ir.FunctionType(bits.element, [bits])
+    greatest = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.umax.v{REALS}i64")
+    return builder.bitcast(builder.call(greatest, [builder.bitcast(x, bits)]), _DOUBLE)
 
 
 @_primitive(BLOCK)
@@ -237,17 +236,36 @@ def short_loop(emit: _Emitter) -> None:
     emit.builder.call(nothing, [], attrs=["convergent"])
 
 
-@inline
-def row_of(array: np.ndarray, group: int) -> int:
+@intrinsic
+def row_of(typing: Any, array: Any, group: Any) -> Any:
     """A group's row in an array that has one for each group, or one for all."""
-    return min(group, len(array) - 1)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Emitted:
+        rows = builder.extract_value(context.make_array(array)(context, builder, args[0]).shape, 0)
+        return builder.select(builder.icmp_signed("<", args[1], rows), args[1], builder.sub(rows, rows.type(1)))
+
+    return types.int64(array, types.int64), generate
 
 
-@inline
-def clear(array: np.ndarray, first: int, last: int) -> None:
+@_primitive(types.none)
+def clear(emit: _Emitter, array: Emitted, first: Emitted, last: Emitted) -> None:
     """Set the blocks first…last to zero."""
-    for b in range(first, last):
-        store(array, b, fill(0.0))
+    with cgutils.for_range_slice(emit.builder, first, last, first.type(1)) as (b, _):
+        emit.builder.store(ir.Constant(_VECTOR, None), emit.pointer(array, b, 2 * LANES), align=8)
+
+
+@intrinsic
+def product_of(typing: Any, a: Any, b: Any) -> Any:
+    """The product of two complex numbers. Python's own looks after infinities, and is slow to compile and to run."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Emitted:
+        x, y = (context.make_complex(builder, types.complex128, value) for value in args)
+        product = context.make_complex(builder, types.complex128)
+        product.real = builder.fsub(builder.fmul(x.real, y.real), builder.fmul(x.imag, y.imag))
+        product.imag = builder.fadd(builder.fmul(x.real, y.imag), builder.fmul(x.imag, y.real))
+        return product._getvalue()
+
+    return types.complex128(types.complex128, types.complex128), generate
 
 
 def _define(name: str, *operators: Any) -> None:

@@ -10,7 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.kernel.block import LANES, Block, clear, column, conj, fill, load, minus_i, row_of, short_loop, store
+from dimerode.kernel.block import (
+    LANES,
+    Block,
+    clear,
+    column,
+    conj,
+    fill,
+    load,
+    minus_i,
+    product_of,
+    row_of,
+    short_loop,
+    store,
+)
 from dimerode.kernel.options import inline, jit
 
 BEGINS, TRANSFERS, ENDS = range(3)  # the columns of Density.passes
@@ -70,7 +83,7 @@ def _multiply(h: Density, weight: np.ndarray, which: int, x: np.ndarray, out: np
 def _transfer(transfers: Feeds, group: int, which: int, x: np.ndarray, out: np.ndarray) -> None:
     weight = transfers.weight[row_of(transfers.weight, group)]
     for k in range(transfers.first[which], transfers.first[which + 1]):
-        out[transfers.target[k]] += weight[k] * x[transfers.source[k]]
+        out[transfers.target[k]] += product_of(weight[k], x[transfers.source[k]])
 
 
 @inline
@@ -106,8 +119,8 @@ def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
     blocks, squares = size * strips, fill(0.0)
     for matrix in range(2 * first // blocks, 2 * last // blocks):
         rho = y[matrix * blocks * LANES :]
-        _multiply(h, weight, 0, rho, half)
-        _transfer(h.transfers, group, 0, rho, half)
+        _multiply(h, weight, np.int64(0), rho, half)
+        _transfer(h.transfers, group, np.int64(0), rho, half)
         if len(h.passes):
             _sandwich(h, group, rho)
         for k in range(links.first[matrix], links.first[matrix + 1]):

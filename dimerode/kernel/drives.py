@@ -5,7 +5,19 @@ from math import comb
 import numpy as np
 
 from dimerode.kernel.arrays import MAX_ORDER, Pieces, Scratch
-from dimerode.kernel.block import LANES, Block, fill, largest, load, row_of, short_loop, store, total
+from dimerode.kernel.block import (
+    ABREAST,
+    LANES,
+    Block,
+    fill,
+    largest,
+    load,
+    magnitude,
+    row_of,
+    short_loop,
+    store,
+    total,
+)
 from dimerode.kernel.options import inline, jit
 
 # Row m is T_m(2τ − 1)/2^(2m−1) in powers of τ: of all polynomials that lead with τ^m, the smallest on [0, 1].
@@ -42,7 +54,7 @@ def channels_at(edges: np.ndarray, piece: int, t: float, held: np.ndarray, value
 
 @inline
 def _modulus(x: Block) -> float:
-    return np.sqrt(largest(x * x))
+    return largest(magnitude(x))
 
 
 @inline
@@ -122,18 +134,28 @@ def useful_degree(bounds: np.ndarray, sizes: np.ndarray, n: int, allowed: float)
 
 
 @inline
-def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int) -> tuple[Block, Block]:
-    """Σ_m drive_m × y_(n−m), and the same for n + 1 as far as it is known. Together they need fewer loads."""
-    y = load(terms[n], b)
-    now, ahead = load(drive, 0) * y, fill(0.0)
+def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int, at: int, slot: int) -> None:
+    """Σ_m drive_m × y_(n−m), and the same for n + 1 as far as it is known. Together they need fewer loads.
+
+    This is done for block b and, if two go ABREAST, for the next; else what is written z is never used.
+    """
+    term, other = terms[n], b + ABREAST - 1
+    y, z = load(term, b), load(term, other)
+    y_now, z_now = load(drive, 0) * y, load(drive, 0) * z
+    y_ahead = z_ahead = fill(0.0)
     for m in range(1, min(degree, n) + 1):
         short_loop()
-        ahead += load(drive, m) * y
-        y = load(terms[np.uint64(n - m)], b)
-        now += load(drive, m) * y
+        factor, earlier = load(drive, m), terms[np.uint64(n - m)]
+        y_ahead, z_ahead = y_ahead + factor * y, z_ahead + factor * z
+        y, z = load(earlier, b), load(earlier, other)
+        y_now, z_now = y_now + factor * y, z_now + factor * z
     if degree > n:
-        ahead += load(drive, n + 1) * y
-    return now, ahead
+        y_ahead, z_ahead = y_ahead + load(drive, n + 1) * y, z_ahead + load(drive, n + 1) * z
+    store(term, at + b, y_now)
+    store(term, at + b + slot, y_ahead)
+    if ABREAST == 2:
+        store(term, at + other, z_now)
+        store(term, at + other + slot, z_ahead)
 
 
 @inline
@@ -142,12 +164,12 @@ def convolve(taps: np.ndarray, own: Scratch, terms: np.ndarray, n: int, degree: 
     term, slot = terms[n], terms.shape[1] // LANES
     for tap in range(len(taps)):
         channel, at = np.uint64(taps[tap, 0]), 2 * taps[tap, 1]
-        blocks, drive = range(2 * max(first, taps[tap, 2]), 2 * min(last, taps[tap, 3])), own.local[channel]
+        low, high, drive = 2 * max(first, taps[tap, 2]), 2 * min(last, taps[tap, 3]), own.local[channel]
         if degree:
-            for b in blocks:
-                now, ahead = _two_terms(drive, terms, n, min(degree, own.degree[channel]), b)
-                store(term, at + b, now)
-                store(term, at + b + slot, ahead)
+            useful = min(degree, own.degree[channel])
+            for b in range(low, high, ABREAST):
+                _two_terms(drive, terms, n, useful, b, at, slot)
         else:
-            for b in blocks:
-                store(term, at + b, load(drive, 0) * load(term, b) + (load(term, at + b) if n else fill(0.0)))
+            now = load(drive, 0)
+            for b in range(low, high):
+                store(term, at + b, now * load(term, b) + (load(term, at + b) if n else fill(0.0)))

@@ -8,7 +8,7 @@ the exact law of the quantum jumps, and needs no search for the time of one.
 import numpy as np
 
 from dimerode.kernel.arrays import Collapses, Hops, Run
-from dimerode.kernel.block import PAIR, clear, load, row_of, store
+from dimerode.kernel.block import PAIR, clear, load, product_of, row_of, store
 from dimerode.kernel.drives import channels_at
 from dimerode.kernel.options import inline, jit
 from dimerode.kernel.readout import population_of
@@ -50,7 +50,11 @@ def trial(
     chance, rate = clock * uniform(hops.stream, group), hops.rate[row_of(hops.rate, group)]
     for entry in range(hops.first_entry[first], hops.first_entry[last]):
         amplitude = y[hops.element[entry]]
-        chance -= rate[entry] * channels[hops.channel[entry]].real * (amplitude.real**2 + amplitude.imag**2)
+        chance -= (
+            rate[entry]
+            * channels[hops.channel[entry]].real
+            * (amplitude.real * amplitude.real + amplitude.imag * amplitude.imag)
+        )
         if chance < 0:
             clear(y, 2 * first, 2 * last)
             if hops.target[entry] >= 0:
@@ -71,7 +75,7 @@ def trial(
             clear(y, 2 * first, 2 * last)
             for k in range(events.first_effect[event], events.first_effect[event + 1]):
                 first, last = _add_to_site(
-                    hops, y, events.target[k], events.value[k] * before[events.source[k]], first, last
+                    hops, y, events.target[k], product_of(events.value[k], before[events.source[k]]), first, last
                 )
             if events.first_effect[event] == events.first_effect[event + 1]:
                 hops.fate[group], hops.when[group] = len(rate), t
@@ -92,6 +96,6 @@ def _add_to_site(hops: Hops, y: np.ndarray, site: int, amplitude: complex, first
     """Share an amplitude among a site's ports, and widen the occupied pairs to them."""
     for k in range(hops.first_port[site], hops.first_port[site + 1]):
         port = hops.ports[k]
-        y[port] += (1 / hops.mass[port].real) * amplitude
+        y[port] += product_of(1 / hops.mass[port].real, amplitude)
         first, last = min(first, port // PAIR), max(last, port // PAIR + 1)
     return first, last

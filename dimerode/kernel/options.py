@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import gc
 import hashlib
 import threading
 import types
@@ -15,11 +16,19 @@ from numba import extending
 from numba.core import event
 
 from dimerode.interrupts import off_main_thread
+from dimerode.kernel.linking import EntryCompiler, InnerCompiler
 
 # Kernels allocate nothing, so they run without reference counts, whose atomics would stall threads that share an
 # array. Of the fast-math flags only fused multiply-add is on: the rest would remove the tests for NaN.
-_ENTRY: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
-_INNER: Any = {**_ENTRY, "no_cpython_wrapper": True}
+_COMMON: Any = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+_ENTRY: Any = {**_COMMON, "pipeline_class": EntryCompiler}
+_INNER: Any = {**_COMMON, "pipeline_class": InnerCompiler, "no_cpython_wrapper": True}
 INLINE_OPTIONS: Any = {**_INNER, "forceinline": True}
 
 jit: Any = numba.njit(**_INNER)
@@ -34,6 +43,18 @@ def _sources() -> bytes:
     for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
     return digest.digest()
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Compiling makes millions of objects, and looking for cycles among them takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Kernel:
@@ -55,7 +76,7 @@ class Kernel:
         return self.variants[variant](*args)
 
     def _prepare(self, variant: str, args: tuple[object, ...]) -> None:
-        with self.lock:
+        with self.lock, _no_collections():
             if variant not in self.variants:
                 self.variants[variant] = self._compile(tuple(map(numba.typeof, args)))
 

@@ -1,5 +1,7 @@
 """The loops that prepare a run, which would be slow in NumPy."""
 
+import math
+
 import numpy as np
 
 from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER, short_loop
@@ -127,6 +129,11 @@ def join_taps(
         first_tap[c] = max(first_tap[c], first_tap[c - 1])
 
 
+@inline
+def _modulus(real: float, imag: float) -> float:
+    return math.hypot(real, imag) if imag else abs(real)
+
+
 @Kernel
 def numerical_range(
     pairs: np.ndarray,
@@ -150,11 +157,10 @@ def numerical_range(
             least, greatest = min(least, e[i].real), max(greatest, e[i].real)
             work[0, i], work[1, i], work[2, i] = 1.0, 1.0, 0.0
         for s in range(len(pairs)):
-            even, odd = 0.5 * (f[s] + b[s].conjugate()), 0.5 * (f[s] - b[s].conjugate())
-            modulus[s] = abs(even) if even.imag else abs(even.real)
-            if odd != 0:
-                work[2, pairs[s, 0]] += abs(odd)
-                work[2, pairs[s, 1]] += abs(odd)
+            modulus[s] = 0.5 * _modulus(f[s].real + b[s].real, f[s].imag - b[s].imag)
+            skew = 0.5 * _modulus(f[s].real - b[s].real, f[s].imag + b[s].imag)
+            work[2, pairs[s, 0]] += skew
+            work[2, pairs[s, 1]] += skew
         box[member, 0], box[member, 1], box[member, 2], box[member, 3] = -np.inf, np.inf, np.inf, -np.inf
         for i in range(size):
             box[member, 2] = min(box[member, 2], -e[i].imag - work[2, i])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dimerode.kernel.arrays import Run
-from dimerode.kernel.block import LANES, clear, fill, load, row_of, total
+from dimerode.kernel.block import LANES, clear, fill, load, product_of, row_of, total
 from dimerode.kernel.options import Kernel, inline, jit
 
 
@@ -11,8 +11,7 @@ from dimerode.kernel.options import Kernel, inline, jit
 def _copy(source: np.ndarray, element: np.ndarray, factor: np.ndarray, turn: complex, target: np.ndarray) -> None:
     """target[k] = turn × factor[k] × source[element[k]]."""
     for k in range(len(element)):
-        y, scale = source[np.uint64(element[k])], factor[k] * turn.real
-        target[k] = y * (factor[k] * turn) if turn.imag else complex(scale * y.real, scale * y.imag)
+        target[k] = product_of(source[np.uint64(element[k])], complex(factor[k] * turn.real, factor[k] * turn.imag))
 
 
 @inline
@@ -32,7 +31,7 @@ def read_out(run: Run, group: int, groups: int) -> None:
     for time in range(outputs.first + run.own.rank, len(outputs.times), run.shared.team):
         source, scale = outputs.values[row_of(outputs.values, group), time], 1.0
         if len(readout.mass):
-            held = population_of(readout.mass, source, 0, len(source) // LANES)
+            held = population_of(readout.mass, source, np.int64(0), len(source) // LANES)
             scale = readout.population[row_of(readout.population, group)] / held if held else 0.0
         if len(readout.populations):
             target = readout.populations[group, time]
@@ -41,7 +40,7 @@ def read_out(run: Run, group: int, groups: int) -> None:
                 target[k] = scale * factor[k] * factor[k] * (y.real * y.real + y.imag * y.imag)
         else:
             for state in range(group * lanes, min(states, (group + 1) * lanes)):
-                turn = np.sqrt(scale) * readout.phase[row_of(readout.phase, state), time]
+                turn = product_of(np.sqrt(scale), readout.phase[row_of(readout.phase, state), time])
                 _copy(source[state - group * lanes :], element, factor, turn, readout.amplitudes[state, time])
         if run.control.trim and group + 1 < groups:  # the next group's wave may reach less far
             clear(source, 0, len(source) // LANES)
@@ -56,7 +55,7 @@ def populations(amplitude: np.ndarray, population: np.ndarray, norm: np.ndarray)
             for k in range(amplitude.shape[1]):
                 c = amplitude[member, k, time]
                 for i in range(len(c)):
-                    square = c[i].real ** 2 + c[i].imag ** 2
+                    square = c[i].real * c[i].real + c[i].imag * c[i].imag
                     p[i] = p[i] + square if k else square
                     summed += square
             norm[member, time] = summed

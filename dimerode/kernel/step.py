@@ -2,6 +2,9 @@
 
 Each term of either series is one stage, in whichever form. No step is ever rejected, and the state at any time
 within a step is another sum of the same terms.
+
+A state that outgrows the cache has several terms formed in one sweep over it. Each follows the one before at a lag
+that covers every coupling, so it finds what it reads both finished and still in the cache.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -9,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numba.extending import overload
 
-from dimerode.kernel.arrays import NODES, Chebyshev, Run, Taylor
+from dimerode.kernel.arrays import NODES, Chebyshev, Run, Scratch, Taylor
 from dimerode.kernel.block import PAIR, Block, fill, lane_sums, largest, load, row_of, store, total
 from dimerode.kernel.condensed import Condensed, condensed_stage
 from dimerode.kernel.density import Density, density_stage
@@ -123,6 +126,24 @@ def _widen(lowest: np.ndarray, highest: np.ndarray, reach: tuple[Any, Any]) -> t
 
 
 @inline
+def _plan_sweep(run: Run, k0: int, k1: int, reach: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+    """Note the pairs that each of the terms k0…k1 may occupy. Returns the reach of the last, and its pairs."""
+    first, last = reach[0] // PAIR, (reach[1] + PAIR - 1) // PAIR
+    for k in range(k0, k1):
+        if k:
+            reach, first, last = _widen(run.tiling.lowest, run.tiling.highest, reach)
+        run.own.spans[k - k0, 0], run.own.spans[k - k0, 1] = first, last
+    return reach, first, last
+
+
+@inline
+def _behind(run: Run, front: int, k: int) -> tuple[int, int]:
+    """The pairs that a sweep's k-th term takes while its first is at the chunk `front`. There may be none."""
+    begin = (front - k * run.shared.lag) * run.tiling.chunk
+    return max(run.own.spans[k, 0], begin), min(run.own.spans[k, 1], begin + run.tiling.chunk)
+
+
+@inline
 def _even_step(t: float, limit: float, longest: float) -> float:
     """Where the first of some equal steps to `limit` ends."""
     return limit if longest >= limit - t else t + (limit - t) / np.ceil((limit - t) / longest)
@@ -155,24 +176,47 @@ def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at:
     for k in range(points + 1):
         z, factor = radius * own.elapsed[k], np.exp(-damping * own.elapsed[k])
         own.counts[k] = chebyshev_basis(z, factor, series.ellipse[group], allowed, own.basis[k])
-    count, slot, inverse = own.counts[0], -1, 1 / radius
+    count, inverse = own.counts[0], 1 / radius
 
-    for k in range(count):
-        slot = slot + 1 if slot + 1 < slots else 0
-        new, previous, before = terms[slot], terms[slot - 1], terms[slot - 2]
-        if k:
-            reach, first, last = _widen(run.tiling.lowest, run.tiling.highest, reach)
-        for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
-            low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
-            if k:
-                apply_stage(stage, group, previous, new, min(k, 2) * inverse, low, high)
-                _recur(new, previous, before, k, min(k, 2) * inverse * damping, low, high)
-            if slot == slots - 1 or k == count - 1:
-                _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
+    for k0 in range(0, count, shared.sweep):
+        k1 = min(count, k0 + shared.sweep)
+        reach, first, last = _plan_sweep(run, k0, k1, reach)
+        begin, stop = my_chunks(first, last, chunk, own.rank, shared.team)
+        for front in range(begin, stop + (k1 - k0 - 1) * shared.lag):
+            for k in range(k0, k1):
+                low, high = _behind(run, front, k - k0)
+                if low >= high:
+                    continue
+                slot = np.int64(np.uint32(k) % np.uint32(slots))
+                new, previous, before = terms[slot], terms[slot - 1], terms[slot - 2]
+                if k:
+                    apply_stage(stage, group, previous, new, min(k, 2) * inverse, low, high)
+                    _recur(new, previous, before, k, min(k, 2) * inverse * damping, low, high)
+                if slot == slots - 1 or k == count - 1:
+                    _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
         meet(shared.arrivals, shared.stop, shared.team)
         if peek(shared.stop):
             break
     return Taken(end, first, last, count - 1)
+
+
+@inline
+def _useful_degrees(own: Scratch, bounds: np.ndarray, n0: int, n1: int, order: int, allowed: float) -> None:
+    """How much of the drives' series the terms n0…n1 need, in own.counts. They are formed two at a time.
+
+    The sizes of these terms are not known yet, so their bounds stand in for them.
+    """
+    for n in range(max(n0, 1), n1 - 1):
+        size = 0.0
+        for m in range(min(n, len(bounds))):
+            size += bounds[np.uint64(m)] * own.sizes[np.uint64(n - 1 - m)]
+        own.sizes[n] = size / n
+    for n in range(n0, n1):
+        own.counts[n] = 0
+        if (order - n) % 2 == 0:
+            own.counts[n] = max(
+                useful_degree(bounds, own.sizes, n, allowed), useful_degree(bounds, own.sizes, n + 1, allowed)
+            )
 
 
 @inline
@@ -196,29 +240,34 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     bounds[0] += h * control.radius[group]
     allowed, error, order = allowed * own.sizes[0] + 1e-150, 0.0, 0
 
-    for n in range(series.order + 1):
-        order, degree, term = n, 0, shared.terms[n]
-        if (series.order - n) % 2 == 0:  # the drives' products are formed two terms at a time
-            cut = CUT / 2 * allowed / series.order
-            degree = max(useful_degree(bounds, own.sizes, n, cut), useful_degree(bounds, own.sizes, n + 1, cut))
-        if n:
-            reach, first, last = _widen(run.tiling.lowest, run.tiling.highest, reach)
-        for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
-            low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
-            if n:
-                squares = apply_stage(stage, group, shared.terms[n - 1], term, h / n, low, high)
-                shared.squares[n, c] = squared_size(squares, own.scale, control.by_lane)
-            if n < series.order:
-                taps = run.tiling.taps[run.tiling.first_tap[c] : run.tiling.first_tap[c + 1]]
-                convolve(taps, own, shared.terms, n, degree, low, high)
+    converged = False
+    for n0 in range(0, series.order + 1, shared.sweep):
+        n1 = min(series.order + 1, n0 + shared.sweep)
+        _useful_degrees(own, bounds, n0, n1, series.order, CUT / 2 * allowed / series.order)
+        reach, first, last = _plan_sweep(run, n0, n1, reach)
+        begin, stop = my_chunks(first, last, chunk, own.rank, shared.team)
+        for front in range(begin, stop + (n1 - n0 - 1) * shared.lag):
+            for n in range(n0, n1):
+                low, high = _behind(run, front, n - n0)
+                if low >= high:
+                    continue
+                c = front - (n - n0) * shared.lag
+                if n:
+                    squares = apply_stage(stage, group, shared.terms[n - 1], shared.terms[n], h / n, low, high)
+                    shared.squares[n, c] = squared_size(squares, own.scale, control.by_lane)
+                if n < series.order:
+                    taps = run.tiling.taps[run.tiling.first_tap[c] : run.tiling.first_tap[c + 1]]
+                    convolve(taps, own, shared.terms, n, own.counts[n], low, high)
         meet(shared.arrivals, shared.stop, shared.team)
-        if n:
-            own.sizes[n] = _term_size(shared.squares[n], chunk, first, last)
+        for n in range(max(n0, 1), n1):
+            order = n
+            own.sizes[n] = _term_size(shared.squares[n], chunk, own.spans[n - n0, 0], own.spans[n - n0, 1])
             if n == series.order or bounds[0] * own.sizes[n] <= (n + 1) * allowed:
                 error = taylor_error(own.sizes, bounds, n)
-                if error <= allowed:
+                converged = error <= allowed
+                if converged:
                     break
-        if peek(shared.stop):
+        if converged or peek(shared.stop):
             break
 
     # The error per unit of time falls at least as fast as h^order.

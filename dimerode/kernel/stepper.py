@@ -83,6 +83,7 @@ def evolve(
                 shared.progress[1] += 1
                 shared.progress[2] += stages
             while output < len(times) and times[output] < end:
+                _record_tallies(run, group, output)  # only a trajectory has tallies and outputs within a step
                 output += 1
             negligible = control.trim * control.rate * (end - t) * size
             if hops is not None:
@@ -106,6 +107,11 @@ def _record(run: Run, group: int, y: np.ndarray, output: int, first: int, last: 
     for k in range(selection.before[min(last, begin * chunk)], selection.before[min(last, end * chunk)]):
         store(values, 2 * k, load(y, 2 * selection.pairs[k]))
         store(values, 2 * k + 1, load(y, 2 * selection.pairs[k] + 1))
+    _record_tallies(run, group, output)
+
+
+@jit
+def _record_tallies(run: Run, group: int, output: int) -> None:
     if run.own.rank == 0:
         for k in range(run.tallies.totals.shape[1]):
             run.outputs.totals[group, output, k] = run.tallies.totals[group, k]

@@ -97,8 +97,8 @@ class Model:
         """Refuse, by name, the kinds of term that `what` cannot take. `instead` offers another run."""
         if found := [KEYWORDS[kind] for kind in kinds if kind in self.kinds]:
             names, removals = zip(*found, strict=True)
-            python = f"{instead.python}, or leave that out with network.replace({', '.join(removals)})"
-            study = f"{instead.study}, or remove that from [network]"
+            python = f"{instead.python}, or remove them with network.replace({', '.join(removals)})"
+            study = f"{instead.study}, or remove them from [network]"
             raise ModelError(f"the network has {' and '.join(names)}, which {what} cannot take", Remedy(python, study))
 
     def for_run(self, params: object) -> "Model":

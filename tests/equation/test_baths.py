@@ -49,7 +49,7 @@ def test_a_fixed_hierarchy_matches_qutip(size, driven, form):
 @pytest.mark.parametrize(("size", "form"), [(3, "dimer"), (3, "condensed"), (10, "condensed")])
 def test_redfield_matches_qutip(size, form, secular):
     h, bath = random_hamiltonian(size, size), dm.bath.Drude(0.02, 1.5, 2.0)
-    h = h if secular else h.real  # QuTiP 5.3's full tensor changes with the phases of the sites, so it is no witness
+    h = h if secular else h.real  # for complex H, QuTiP 5.3's full tensor misses the formula in the next test
     network = dm.Network(h, bath=bath, dephasing={0: 0.2}, theory=dm.bath.Redfield(secular=secular, shift=False))
     run = dm.simulate(network, np.ones(size) / np.sqrt(size), TIMES, record="density", form=form, check=True)
 

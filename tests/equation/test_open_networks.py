@@ -61,7 +61,7 @@ def test_every_rate_sweeps(size, driven):
 
 @pytest.mark.parametrize("driven", [False, True])
 def test_trajectories_unravel_collapse_operators_and_collective_decay(driven, form):
-    system, record = open_system(4, 4, driven=driven), ["density", "decayed", "trapped", "purity"]
+    system, record = open_system(4, 4, driven=driven), ["density", "decayed", "trapped", "jumped", "purity"]
     ensemble = dm.Ensemble(4000, seed=1, average=True, trajectories=True)
     run = dm.simulate(system.network(), system.initial, TIMES, record=record, form=form, ensemble=ensemble)
     exact = dm.simulate(system.network(), system.initial, TIMES, record=record)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.problem import Problem
-from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, Scratch, Shared, Taylor
+from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, Scratch, Shared, Taylor, Tiling
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density
 from dimerode.kernel.step import Stage
@@ -27,6 +27,9 @@ CANCELLATION, CANCELLATION_NEAR_ROUNDING = 5.0, 2.0  # the log of how far its te
 NEAR_ROUNDING = 1e-13  # an allowance for each radian that leaves no room for more
 FEW_PAIRS = 64  # a state this small keeps many Chebyshev terms before it sums them,
 MANY_SLOTS, FEW_SLOTS = 12, 4  # and a larger one few
+CACHE_BYTES = 2**21  # a larger state has several terms formed in each pass over it:
+MOST_SWEPT, SWEEP_BYTES = 8, 2**22  # at most so many, which keep at most so much in use at once
+ARRAYS_IN_USE, MATRIX_ARRAYS = 12, 5  # what a term reads, as a multiple of the state: earlier terms, and H and the sums
 TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for the others
 
 # The work of stepping:
@@ -121,6 +124,18 @@ def chebyshev_series(
     return radius, Chebyshev(np.maximum(z, 1) / radius, np.exp(growth), damping, slowest)
 
 
+def _sweep(tiling: Tiling, slots: int) -> tuple[int, int]:
+    """How many terms to form in one pass over the state, and by how many chunks each must lag."""
+    arrays = min(slots, ARRAYS_IN_USE) + MATRIX_ARRAYS
+    chunk_bytes = 16 * PAIR * tiling.chunk * arrays
+    if not tiling.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
+        return 1, 0
+    edges = np.arange(0, tiling.lowest.size, PAIR * tiling.chunk)
+    farthest = max((tiling.highest[edges] - edges).max(), (edges - tiling.lowest[edges]).max())
+    lag = int(-(-farthest // (PAIR * tiling.chunk))) + 1
+    return max(1, min(MOST_SWEPT, SWEEP_BYTES // (lag * chunk_bytes))), lag
+
+
 def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared:
     """The room for a step's series, and the team of threads that works on it."""
     tiling = lanes.packed.tiling
@@ -133,10 +148,13 @@ def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared
         team = max(1, min(monitor.threads, lanes.pairs // TEAM_PAIRS))
     if 16 * PAIR * lanes.pairs * slots > SERIES_BYTES / 2:
         release_free_memory()
+    sweep, lag = _sweep(tiling, slots) if team == 1 else (1, 0)
     return Shared(
         terms=aligned(slots, tiling.slot * PAIR),
         squares=np.zeros((MAX_ORDER + 1, -(-lanes.pairs // tiling.chunk))),
         team=team,
+        sweep=sweep,
+        lag=lag,
         arrivals=np.zeros(32, np.int64)[16:17],  # on a cache line of its own
         stop=monitor.stop,
         progress=monitor.kernel,
@@ -163,5 +181,6 @@ def own_room(lanes: Lanes, rank: int, drive_terms: int) -> tuple[Stage, Scratch]
         elapsed=np.empty(points),
         basis=np.empty((points, MAX_ORDER + 1 if drive_terms else MAX_TERMS)),
         counts=np.zeros(points, np.int64),
+        spans=np.zeros((MOST_SWEPT, 2), np.int64),
         scale=blocks[-1],
     )

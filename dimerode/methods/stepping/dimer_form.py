@@ -1,12 +1,13 @@
 """From a graph to the arrays of the dimer stage."""
 
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from dimerode.equation.graph import Graph
 from dimerode.equation.ports import junctions, local_hamiltonians
-from dimerode.equation.quantity import NO_WEIGHT, Quantity, add_at, stack
+from dimerode.equation.quantity import NO_WEIGHT, NOTHING, Quantity, add_at, stack, zeros
 from dimerode.kernel.block import LANES, SPREAD_ORDER
 from dimerode.kernel.dimer import Dimers
 from dimerode.methods.stepping.packing import (
@@ -20,6 +21,7 @@ from dimerode.methods.stepping.packing import (
 )
 
 KEPT_ENTRIES = 10_000  # the plan of a graph with fewer entries than this is kept for the next run
+KEPT_PLANS = 16
 
 
 class _DimerPlan(NamedTuple):
@@ -31,23 +33,35 @@ class _DimerPlan(NamedTuple):
     target: np.ndarray
 
 
-def pack_dimers(graph: Graph, who: np.ndarray, memo: dict[str, Any]) -> Packed:
-    """The dimer form, for the members `who` (group, lane). A small graph's plan is kept in its network's `memo`."""
+def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
+    """The dimer form, for the members `who` (group, lane)."""
     h, lanes = stack([graph.energy, graph.forward, graph.backward]), who.shape[1]
     entries = h.all_parts()
     entries = np.concatenate([entries.real, entries.imag], axis=1)
     used = np.logical_or.reduce(entries != 0)
-    key = (graph.size, lanes, h.where.tobytes(), h.channel.tobytes(), used.tobytes())
-    known, plan = memo.get("dimers", (None, None))
-    if known != key:
+    if used.size < KEPT_ENTRIES:
+        arrays = (graph.pairs, h.where, h.channel)
+        plan = _kept_plan(
+            graph.size, lanes, *(a.astype(np.int32, copy=False).tobytes() for a in arrays), used.tobytes()
+        )
+    else:
         plan = _plan_dimers(graph, h, used, lanes)
-        memo["dimers"] = (key, plan) if used.size < KEPT_ENTRIES else (None, None)
     stage, values = plan.packed.stage, by_group(entries[:, plan.source] * plan.factor, who)
     blocks, size = aligned(len(values), len(stage.acts_on), 2, 2, LANES, dtype=float), stage.junction.shape[0] * LANES
     add_at(blocks.reshape(len(blocks), -1), plan.target, values)
     work = aligned(2 * size + LANES + stage.share.size)  # g's last block stays zero, for the padding to read
     stage = stage._replace(h=blocks, flow=work[:size], g=work[size : 2 * size + LANES], mean=work[2 * size + LANES :])
     return plan.packed._replace(stage=stage)
+
+
+@lru_cache(maxsize=KEPT_PLANS)
+def _kept_plan(size: int, lanes: int, pairs: bytes, where: bytes, channel: bytes, used: bytes) -> _DimerPlan:
+    """Networks that are built in a loop mostly differ in their numbers alone, and so share a plan."""
+    dimers = np.frombuffer(pairs, np.int32).reshape(-1, 2)
+    h = zeros(size + dimers.size)._replace(
+        where=np.frombuffer(where, np.int32), channel=np.frombuffer(channel, np.int32)
+    )
+    return _plan_dimers(Graph(size, dimers, NOTHING, NOTHING, NOTHING), h, np.frombuffer(used, bool), lanes)
 
 
 def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _DimerPlan:

@@ -76,7 +76,7 @@ class Lanes:
             size = DIMER_BYTES * (generator.state_dimers() + generator.state_size())
             condensed = Remedy("use form='condensed'", 'use form = "condensed"')
             require_memory(size, "the dimer form of this density matrix", condensed)
-        return pack_dimers(generator.state_graph(), self.who, problem.equation.memo)
+        return pack_dimers(generator.state_graph(), self.who)
 
     def select(self, entries: np.ndarray | None, whole: bool) -> tuple[Selection, np.ndarray]:
         """The pairs that hold some entries, or the `whole` state; and each entry's first element among those pairs."""

@@ -20,6 +20,7 @@ from dimerode.model.errors import ModelError
 CACHE_LINE = 64  # bytes
 MOST_ELEMENTS = 2**31  # a stage counts in 32 bits
 COUNTING = 16  # keys are counted, not sorted, unless they are this many times sparser than their range
+NO_TAPS = np.zeros((0, 4), np.int64)
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, and weights (members or 1, entries)
 
@@ -98,15 +99,18 @@ def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple
 
     Every stage covers such a state whole.
     """
-    channels = int(channel.max(initial=0)) + 1
+    slot = pairs | 1  # odd, to spread over the cache
+    first_tap = np.zeros(-(-pairs // chunk) + 1, np.int64)
+    if not channel.size:
+        return Tiling(pairs, chunk, slot, first_tap, NO_TAPS, NO_INDEX, NO_INDEX), NO_INDEX
+    channels = int(channel.max()) + 1
     key = pair.astype(np.int64) * channels + channel
     if pairs * channels <= COUNTING * key.size:  # counting is then quicker than sorting
         used = np.bincount(key) > 0
         keys, which = used.nonzero()[0], (used.cumsum() - 1)[key]
     else:
         keys, which = np.unique(key, return_inverse=True)
-    slot = pairs | 1  # odd, to spread over the cache
-    first_tap, taps, shift = np.zeros(-(-pairs // chunk) + 1, np.int64), np.empty((keys.size, 4), np.int64), keys.copy()
+    taps, shift = np.empty((keys.size, 4), np.int64), keys.copy()
     join_taps(shift, channels, chunk, slot, first_tap, taps, np.full(keys.size, -1))
     tiling = Tiling(pairs, chunk, slot, first_tap, taps[: first_tap[-1]].copy(), NO_INDEX, NO_INDEX)
     if (size := (spare_slots(tiling) + MAX_ORDER) * slot * PAIR) >= MOST_ELEMENTS:

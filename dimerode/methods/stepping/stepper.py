@@ -206,7 +206,7 @@ class Stepping:
 
     def _report_rounding(self, times: np.ndarray, frames: Frames) -> None:
         problem, bounds, monitor = self.problem, self.bounds, self.monitor
-        if self.fitter:
+        if self.fitter and self.fitter.rounding() > rounding.limit(problem.promised):
             rounding.report(problem, monitor, self.fitter.rounding(), rounding.SPACING)
         if rounding.PER_RADIAN * (bounds.pace + bounds.level.max()) * problem.duration > rounding.limit(
             problem.promised
