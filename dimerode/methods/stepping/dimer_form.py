@@ -28,6 +28,7 @@ class _DimerPlan(NamedTuple):
     """The dimer form without its numbers: entry source[k] of H, times factor[k], adds to element target[k] of `h`."""
 
     packed: Packed
+    stage: Dimers
     source: np.ndarray
     factor: np.ndarray
     target: np.ndarray
@@ -46,7 +47,7 @@ def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
         )
     else:
         plan = _plan_dimers(graph, h, used, lanes)
-    stage, values = plan.packed.stage, by_group(entries[:, plan.source] * plan.factor, who)
+    stage, values = plan.stage, by_group(entries[:, plan.source] * plan.factor, who)
     blocks, size = aligned(len(values), len(stage.acts_on), 2, 2, LANES, dtype=float), stage.junction.shape[0] * LANES
     add_at(blocks.reshape(len(blocks), -1), plan.target, values)
     work = aligned(2 * size + LANES + stage.share.size)  # g's last block stays zero, for the padding to read
@@ -104,5 +105,5 @@ def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _Di
     )
     packed = Packed(stage, tiling, port_row[joints.ports[joints.first[:-1]]], joints, port_row)
     return _DimerPlan(
-        packed, entry + count * imaginary, local.weight[0, k], (part * 4 + place % 4)[:, None] * LANES + lane
+        packed, stage, entry + count * imaginary, local.weight[0, k], (part * 4 + place % 4)[:, None] * LANES + lane
     )
