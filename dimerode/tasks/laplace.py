@@ -153,7 +153,7 @@ def modes(network: Network, initial: StateLike, *, params: Params | None = None)
             f"modes are those of an amplitude, but {cause}",
             Remedy(
                 f"{remedy}, or use dm.laplace.transform or invert. For the modes of H alone, use dm.eigenstates",
-                f'{remedy}, or use task = "transform" or "invert". For the modes of H alone, use task = "eigenstates"',
+                f'{remedy}, or use task = "transform" or task = "invert". For H alone, use task = "eigenstates"',
             ),
         )
     for name in (*MODE_VARIABLES, *SHARE_VARIABLES):

@@ -148,8 +148,8 @@ def exact_line(energies, reorganization, cutoff, temperature, terms=2000):
     return np.trapezoid(np.exp(1j * np.outer(energies, t) - g).real, t) / np.pi
 
 
-def test_one_site_with_a_bath_has_the_line_of_the_cumulant():
-    theory = dm.bath.Hierarchy(depth=8, terms=4)
+@pytest.mark.parametrize("theory", ["hierarchy", dm.bath.Hierarchy(depth=8, terms=4)])
+def test_one_site_with_a_bath_has_the_line_of_the_cumulant(theory):
     network = dm.Network({}, sites=[0], energy=0.5, bath=dm.bath.Drude(0.2, 1, 1), theory=theory)
     spectrum, exact = dm.absorption(network, E, check=True), exact_line(E - 0.5, 0.2, 1, 1)
     assert np.abs(spectrum.absorption - exact).max() < 1e-3 * exact.max()

@@ -22,6 +22,7 @@ RELOCATIONS, SETTLED = 12, 1e-3  # rounds of vector fitting, which end early onc
 TAME = 12.0  # × the band: faster rates make a hierarchy stiff, so a fit is first tried without them
 CLOSE = 0.25  # of a rate: another as near as this shares its block, since their weights may be large and opposite
 EXACT = 1e-9  # of C̃: a fit this good needs no more modes
+NO_GAP = 1e-12  # of the bath's scale: a narrower band is that of a lone site
 LONGEST_MEMORY = 1e4  # in units of the slowest scale of the network and the bath
 PER_DECADE, IN_BAND, AROUND_PEAK, IN_TABLE = 12, 48, 25, 600  # frequencies at which C̃ is sampled
 TAIL = 300.0  # × the fastest scale: the last of them
@@ -58,7 +59,7 @@ class Spectrum(NamedTuple):
 def view_of(bath: Parts, band: float, horizon: float) -> View:
     """The view of a network, in whole octaves of the bath's own scale, so that similar networks share their fits."""
     unit = min(map(scale_of, bath))
-    blur = max(1 / horizon if horizon else unit, min(band or unit, unit) / LONGEST_MEMORY)
+    blur = max(1 / horizon if horizon else unit, min(band if band > NO_GAP * unit else unit, unit) / LONGEST_MEMORY)
     return View(*(unit * 2.0 ** round(math.log2(value / unit)) for value in (max(band, blur), blur)))
 
 
