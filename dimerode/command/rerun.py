@@ -25,6 +25,8 @@ def main(args: Namespace) -> None:
         plan.check = False
         if "ensemble" in plan.arguments:
             plan.arguments["ensemble"] = replace(plan.arguments["ensemble"], seed=old.attrs.get("seed"))
+        if "seed" in plan.task.keys:
+            plan.arguments.setdefault("seed", old.attrs.get("starts_seed", old.attrs.get("seed")))
         new = compute(plan, args)
         names = [name for name in dict.fromkeys([*old.variables, *new.variables]) if name != "check_error"]
         for name in names:

@@ -13,6 +13,7 @@ from dimerode.command.outputs import prepare, read_outputs, saved, write
 from dimerode.command.run import heading
 from dimerode.command.summary import summarise
 from dimerode.command.terminal import counted, fields, listing, say
+from dimerode.model.description import features
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import dimer_names
 from dimerode.model.network import Network, model_of
@@ -96,7 +97,7 @@ def _describe(network: Network) -> list[str]:
         ("sites", f"{model.size:,}: {listing(labels)}"),
         ("dimers", f"{len(pairs):,}: {dimers}" if dimers else "0"),
         ("junctions", f"{_range(degree)} {'port' if degree.max() == 1 else 'ports'}; {components}"),
-        ("parameters", ", ".join(sorted(model.names))),
+        ("parameters", ", ".join(sorted({*model.names, *model.pulses}))),
     ]
     if not (model.names or model.timed):
         unit = "" if model.units.energy is None else f" {model.units.energy}"
@@ -109,7 +110,8 @@ def _describe(network: Network) -> list[str]:
                 where = f"{counted(int((rates > 0).sum()), 'site')}: {listing(sites, most=_MOST_LISTED)}"
                 lines.append((name, f"{_range(rates[rates > 0])}{unit}, from the complex energy of {where}"))
         lines.append(("couplings", _range(couplings) + unit if couplings.size else ""))
-    return fields(lines)
+    terms = fields((name, text) for name, text in features(model).items() if name != "units")
+    return [*fields(lines), "", *terms] if terms else fields(lines)
 
 
 def _range(values: np.ndarray) -> str:

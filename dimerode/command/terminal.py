@@ -40,8 +40,8 @@ def table(columns: Sequence[Sequence[str]]) -> list[str]:
 def listing(items: Sequence[object], count: int | None = None, most: int = 10) -> str:
     """The first few of `count` items."""
     more = (len(items) if count is None else count) > most
-    return ", ".join(map(str, items[:most])) + ", ..." * more
+    return ", ".join(map(str, items[:most])) + (", ..." if more else "")
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

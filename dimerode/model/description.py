@@ -47,23 +47,23 @@ def _rate(model: Model, kinds: tuple[str, ...]) -> str:
     return f"{values} on {where}"
 
 
-def _features(model: Model) -> dict[str, str]:
+def features(model: Model) -> dict[str, str]:
     """What the network has beside its sites and dimers."""
-    features = {}
+    found = {}
     if not model.hermitian:
         one_way = _carrying(model, "forward", "coupling") != _carrying(model, "backward", "coupling")
-        features["not Hermitian"] = _counted(int(one_way.sum()), "one-way dimer")
+        found["not Hermitian"] = _counted(int(one_way.sum()), "one-way dimer")
     for keyword, kinds in RATE_KEYWORDS.items():
         if not model.kinds.isdisjoint(kinds):
-            features[keyword] = _rate(model, kinds)
+            found[keyword] = _rate(model, kinds)
     if model.baths:
         distinct = list(dict.fromkeys(map(repr, model.baths.values())))
         shown = ", ".join(distinct) if len(distinct) <= SHOWN else _counted(len(distinct), "different bath")
-        features["bath"] = f"{shown} on {_counted(len(model.baths), 'site')}"
-        features["theory"] = repr(model.theory)
+        found["bath"] = f"{shown} on {_counted(len(model.baths), 'site')}"
+        found["theory"] = repr(model.theory)
     if model.units.time is not None:
-        features["units"] = f"{model.units.energy} and {model.units.time}"
-    return features
+        found["units"] = f"{model.units.energy} and {model.units.time}"
+    return found
 
 
 def _parameters(model: Model) -> str:
@@ -77,8 +77,8 @@ def as_text(model: Model) -> str:
         head.append("driven")
     if _parameters(model):
         head.append(f"parameters {_parameters(model)}")
-    features = [f"{name}: {text}" for name, text in _features(model).items()]
-    return f"<{'; '.join([', '.join(head), *features])}>"
+    extras = [f"{name}: {text}" for name, text in features(model).items()]
+    return f"<{'; '.join([', '.join(head), *extras])}>"
 
 
 def as_html(model: Model) -> str:
@@ -88,7 +88,7 @@ def as_html(model: Model) -> str:
         "dimers": str(len(model.places.pairs)),
         "driven": "yes" if model.timed else "no",
         "parameters": _parameters(model) or "none",
-        **_features(model),
+        **features(model),
     }
     cells = "".join(f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in rows.items())
     return f"<table><caption>dimerode.Network</caption>{cells}</table>"

@@ -1,5 +1,6 @@
 """A study's keys as the arguments of its task."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from dimerode.model.errors import ModelError, within
 from dimerode.model.labels import Labels
 from dimerode.model.network import Network, model_of
 from dimerode.model.numbers import numeric, real_number
-from dimerode.model.states import Mixture
+from dimerode.model.states import Each, Mixture
+from dimerode.study.schema import task_of
 from dimerode.study.source import Source
 from dimerode.study.specs import show
 from dimerode.study.values import Translator, constant
@@ -22,27 +24,69 @@ def read_arguments(study: dict[str, Any], network: Network, source: Source) -> d
     words = Translator(source, labels.integers)
     readers = {
         "initial": lambda given, _: _initial(given, words),
-        **dict.fromkeys(("times", "s"), words.numbers),
-        **dict.fromkeys(("start", "until", "tol"), constant),
-        **dict.fromkeys(("period", "record", "form"), lambda given, _: given),
+        **dict.fromkeys(("times", "s", "time", "energies"), words.numbers),
+        **dict.fromkeys(("start", "until", "tol", "broadening", "enough"), constant),
+        **dict.fromkeys(("period", "record", "form", "wrt", "starts", "seed", "iterations"), lambda given, _: given),
+        "dipoles": lambda given, _: _dipoles(given, words),
+        "goal": lambda given, _: _goal(given, words),
+        "vary": lambda given, _: {name: _bounds(own, f"vary.{name}") for name, own in given.items()},
         "sites": lambda given, _: list(map(words.label, given)),
         "observe": lambda given, _: {k: _observable(v, f"observe.{k}", words, labels) for k, v in given.items()},
         "params": lambda given, _: {k: _parameter(v, k, words) for k, v in given.items()},
         "ensemble": lambda given, _: Ensemble(**given),
     }
     arguments = {key: read(study[key], key) for key, read in readers.items() if key in study}
+    task = task_of(study)
+    if "initial" in task.required:
+        arguments.setdefault("initial", None)  # a pumped network starts empty
     for name, given in arguments.get("params", {}).items():
         if isinstance(given, Normal | Uniform) and "ensemble" not in study:
-            raise ModelError(f"params.{name} is random; add an [ensemble] with samples = N, in simulate or efficiency")
+            instead = "this task takes no ensemble, so give it a number or a list"
+            remedy = "add an [ensemble] with samples = N" if "ensemble" in task.keys else instead
+            raise ModelError(f"params.{name} is random", remedy)
     return arguments
 
 
 def _initial(given: Any, words: Translator) -> Any:
+    if not isinstance(given, dict) or "each" not in given:
+        return _state(given, "initial", words)
+    each = given["each"]
+    if isinstance(each, list):
+        return Each([_state(state, f"initial.each[{k}]", words) for k, state in enumerate(each)])
+    return Each({name: _state(state, f"initial.each.{name}", words) for name, state in each.items()})
+
+
+def _state(given: Any, where: str, words: Translator) -> Any:
     if isinstance(given, int | str):
         return words.label(given)
     if isinstance(given, dict) and "mixture" in given:
-        return Mixture(words.by_label(given["mixture"], "initial.mixture", constant))
-    return words.array(given, "initial")
+        return Mixture(words.by_label(given["mixture"], f"{where}.mixture", constant))
+    return words.array(given, where)
+
+
+def _dipoles(given: Any, words: Translator) -> Any:
+    """Their entries may be expressions, so text stays as it is."""
+    if not isinstance(given, dict):
+        return given
+    if "file" in given:
+        return words.numbers(given, "dipoles")
+    return words.by_label(given, "dipoles", lambda dipole, _: dipole)
+
+
+def _goal(given: str | dict[str, Any], words: Translator) -> Any:
+    """The entry of `fidelity` is a state, and the others are weights."""
+    if isinstance(given, str):
+        return given
+    return {
+        name: _state(entry, "goal.fidelity", words) if name == "fidelity" else words.array(entry, f"goal.{name}")
+        for name, entry in given.items()
+    }
+
+
+def _bounds(given: list[Any] | dict[str, Any], where: str) -> tuple[Any, ...]:
+    """TOML has no None, so a bound that is not wanted is left out, or is infinite."""
+    ends = given if isinstance(given, list) else [given.get("low"), given.get("high")]
+    return tuple(None if end in (-math.inf, math.inf) else constant(end, where) for end in ends)
 
 
 def _observable(given: Any, where: str, words: Translator, labels: Labels) -> Any:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dimerode.model.errors import ModelError, suggest
@@ -12,6 +12,21 @@ from dimerode.study.specs import UnknownKey, show, spell_place
 
 # Text pasted from a paper or a web page has minus signs and spaces that TOML does not know.
 _PASTED: dict[int, Any] = {**TO_ASCII, **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " "), 0x200B: "", 0xFEFF: ""}
+_EXPRESSIVE = ("network", "period", "dipoles")  # the keys whose text may read parameters
+# Keys with names that suit a parameter too. They give way to one that an expression reads.
+_YIELDING = (
+    "gain",
+    "pump",
+    "collapse",
+    "bath",
+    "theory",
+    "time",
+    "energies",
+    "dipoles",
+    "broadening",
+    "goal",
+    "starts",
+)
 # What goes wrong most often in a line of TOML, with the remedy.
 _SLIPS = {
     r"[“”‘’„]": "use straight quotes, \" or '",
@@ -27,9 +42,11 @@ _SLIPS = {
 def read_document(text: str, overrides: Sequence[str]) -> dict[str, Any]:
     """The keys of a study, after its overrides, each NAME=VALUE."""
     study = _parse(text)
-    typed = [str(study.get("network")), str(study.get("period")), *(item.partition("=")[2] for item in overrides)]
+    typed = [*_texts([study.get(key) for key in _EXPRESSIVE]), *(item.partition("=")[2] for item in overrides)]
     words = set(re.findall(r"[^\W\d]\w*", " ".join(typed)))
-    own_task, paths = study.get("task", "simulate"), [_override(study, override, words) for override in overrides]
+    own_task = study.get("task", "simulate")
+    task_first = sorted(overrides, key=lambda item: item.partition("=")[0].strip() != "task")  # it decides on `seed`
+    paths = [_override(study, override, words) for override in task_first]
     if study.get("task", own_task) != own_task:  # what only the file's own task needed is not the user's slip
         unwanted = STUDY.keys.keys() - task_of(study).keys - {path[0] for path in paths}
         study = {key: value for key, value in study.items() if key not in unwanted}
@@ -38,6 +55,17 @@ def read_document(text: str, overrides: Sequence[str]) -> dict[str, Any]:
     except UnknownKey as error:
         raise ModelError(_locate(error, text)) from None
     return study
+
+
+def _texts(given: Any) -> Iterator[str]:
+    """The text in a piece of TOML, its keys apart."""
+    pending = [given]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, str):
+            yield item
+        elif isinstance(item, list | dict):
+            pending.extend(item.values() if isinstance(item, dict) else item)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -62,7 +90,8 @@ def _locate(error: UnknownKey, text: str) -> str:
     pattern = re.compile(rf"(?:^|[\s{{,.\[])[\"']?{re.escape(str(key))}[\"']?\s*[=.\]]")
     lines = [k for k, line in enumerate(text.split("\n"), 1) if pattern.search(line.split("#")[0])]
     homes = [f"under [{name}]" for name, table in SECTIONS.items() if key in table.keys]
-    homes += ["above the first [table]"] * (key in STUDY.keys)
+    if key in STUDY.keys:
+        homes.append("above the first [table]")
     message = f"{spell_place(error.place)} is not a key; move it {homes[0]}" if homes and len(section) < 2 else error
     return f"line {lines[0]}: {message}" if len(lines) == 1 else str(message)
 
@@ -73,7 +102,7 @@ def _override(study: dict[str, Any], override: str, words: set[str]) -> list[str
     keys = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^.]+)', name)]
     if not (keys and equals and text):
         raise ModelError(f"--set is given {show(override)}; write NAME=VALUE, such as alpha=0.5 or times.stop=10")
-    path = [*_section_of(keys[0], study), *keys]
+    path = [*_section_of(keys[0], study, words), *keys]
     if path[0] == "params" != keys[0] and (hint := _misspelling(keys[0], study, words)):
         raise ModelError(f"--set {name}: {keys[0]} is neither a key nor a parameter of the study{hint}")
     table: Any = study
@@ -91,10 +120,14 @@ def _override(study: dict[str, Any], override: str, words: set[str]) -> list[str
     return path
 
 
-def _section_of(key: str, study: dict[str, Any]) -> list[str]:
+def _section_of(key: str, study: dict[str, Any], words: set[str]) -> list[str]:
     """Where a name belongs: a parameter of the study comes first, and a name that is no key is a new parameter."""
     if isinstance(study.get("params"), dict) and key in study["params"]:
         return ["params"]
+    if key in _YIELDING and key in words:
+        return ["params"]
+    if key == "seed" and study.get("task") != "optimize":
+        return ["ensemble"]
     if key in STUDY.keys:
         return []
     return [next((name for name, table in SECTIONS.items() if key in table.keys), "params")]

@@ -9,6 +9,7 @@ from dimerode.model.network import Network, model_of
 from dimerode.readers.choice import Reading
 from dimerode.readers.network import parse_couplings, parse_network
 from dimerode.readers.trajectory import parse_trajectory
+from dimerode.study.baths import read_bath, read_theory
 from dimerode.study.graphs import make_graph
 from dimerode.study.source import Source
 from dimerode.study.specs import Place, spell_place
@@ -20,7 +21,7 @@ _VARYING = ({"start", "stop"}, {"mean", "sigma"}, {"low", "high"})
 def read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
     """The network, and how its file was read, if it has one."""
     try:
-        return _read_network(given, source)
+        network, reading = _read_network(given, source)
     except ModelError as error:  # sites may be called start and stop, so only a refusal shows that these are not
         for key, value in given.items():
             varies = isinstance(value, dict) and any(keys <= value.keys() for keys in _VARYING)
@@ -29,6 +30,10 @@ def read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
                     f'network.{key} is a range or a distribution; write {key} = "x", and give x under [params]'
                 ) from None
         raise
+    if "bath" in given:  # its tables add site by site, so the sites must be known
+        labels = model_of(network).places.labels
+        network = network.replace(bath=read_bath(given["bath"], Translator(source, labels.integers), labels))
+    return network, reading
 
 
 def _read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
@@ -77,8 +82,8 @@ def _from_file(given: dict[str, Any], data: bytes, name: str, frame: dict[str, A
 
 def _couplings(given: dict[str, Any], place: Place, words: Translator, hermitian: bool) -> Any:
     where = spell_place(place)
-    if "couplings" in given:
-        return words.entries(given["couplings"], f"{where}.couplings")
+    for key in given.keys() & {"couplings", "entries"}:
+        return words.entries(given[key], f"{where}.{key}")
     if "graph" in given:
         return make_graph(given["graph"], (*place, "graph"))
     if "file" in given:
@@ -100,11 +105,26 @@ def _keywords(given: dict[str, Any], words: Translator) -> dict[str, Any]:
             pairs.append((couplings, words.value(table["value"], f"{where}[{k}].value")))
         return pairs
 
+    def as_given(table: dict[str, Any], place: Place) -> Any:
+        _require_companions(table, spell_place(place))
+        return _couplings(table, place, words, hermitian=False)
+
+    def jumps(rates: list[list[Any]] | dict[str, Any], where: str) -> Any:
+        return words.entries(rates, where) if isinstance(rates, list) else as_given(rates, ("network", "jumps"))
+
+    def collapse(tables: list[dict[str, Any]], where: str) -> list[tuple[Any, Any]]:
+        return [
+            (as_given(table, ("network", "collapse", k)), words.value(table.get("rate", 1), f"{where}[{k}].rate"))
+            for k, table in enumerate(tables)
+        ]
+
     readers: dict[str, Callable[[Any, str], Any]] = {
-        **dict.fromkeys(("energy", "decay", "trap", "dephasing"), words.per_site),
+        **dict.fromkeys(("energy", "decay", "trap", "gain", "dephasing", "pump"), words.per_site),
         "scale": words.value,
         "drives": drives,
-        "jumps": words.entries,
+        "jumps": jumps,
+        "collapse": collapse,
+        "theory": lambda theory, _: read_theory(theory),
         "positions": words.array,
     }
     return {key: read(given[key], f"network.{key}") for key, read in readers.items() if key in given}

@@ -25,12 +25,21 @@ FILE = Keys(_FILE, "file")
 AXIS = Either("a number, a list, or a range { start = 0, stop = 1, num = 11 }", NUMBER, _nested(NUMBER, 1), RANGE, FILE)
 
 VALUE = Either(
-    'a number, an expression in quotes, or { samples = "FILE" }',
+    'a number, an expression in quotes, { samples = "FILE" }, or { pulse = "NAME", times = ... }',
     NUMBER,
     Keys({"samples": TEXT, "column": Spec("a column's name or number", str, int), "kind": TEXT}, "samples"),
     Keys({"times": AXIS, "values": AXIS, "kind": TEXT}, "times values"),
+    Keys({"pulse": TEXT, "times": AXIS, "kind": TEXT}, "times pulse"),
 )
+MATRIX = ListOf("a list of rows", ListOf("a row of values", NUMBER))
 PER_SITE = Either("one value, a list, or a table by label", VALUE, ListOf("", VALUE), FILE, Named("", VALUE))
+DECAY = Either(
+    "one value, a list, a table by label, or a matrix",
+    VALUE,
+    ListOf("", Either("a value, or a row of a matrix", VALUE, ListOf("", NUMBER))),
+    FILE,
+    Named("", VALUE),
+)
 ARRAY = Either("a vector, a matrix, or a table by label", _nested(NUMBER, 2), FILE, Named("", NUMBER))
 ENTRIES = ListOf(
     "a list of [i, j, value]",
@@ -43,11 +52,14 @@ ENTRIES = ListOf(
     ),
 )
 
+_MATRIX = {"matrix": MATRIX, "file": TEXT, "layout": TEXT}
+JUMP = RowOf(
+    "[source, target, rate] (for a matrix of rates, write jumps = { matrix = [...] })", LABEL, LABEL, VALUE, least=3
+)
+BATH = Spec('a table with a name, such as name = "drude"', dict)  # its other keys depend on that name
 _COUPLINGS = {
     "couplings": ENTRIES,
-    "matrix": ListOf("a list of rows", ListOf("a row of values", NUMBER)),
-    "file": TEXT,
-    "layout": TEXT,
+    **_MATRIX,
     "graph": Spec('a table such as { name = "cycle", n = 6 }', dict),  # its keys depend on the generator
 }
 NETWORK = Keys(
@@ -56,15 +68,24 @@ NETWORK = Keys(
         "trajectory": TEXT,
         "timestep": NUMBER,
         "sites": LABELS,
-        **dict.fromkeys(("energy", "decay", "trap", "dephasing"), PER_SITE),
+        **dict.fromkeys(("energy", "trap", "gain", "dephasing", "pump"), PER_SITE),
+        "decay": DECAY,
         "scale": VALUE,
         "drives": ListOf(
             "a list of tables, each under [[network.drives]]",
             Keys({**_COUPLINGS, "value": VALUE}, "value", "couplings matrix file graph"),
         ),
-        "jumps": ListOf(
-            "a list of [source, target, rate]", RowOf("[source, target, rate]", LABEL, LABEL, VALUE, least=3)
+        "jumps": Either(
+            "a list of [source, target, rate], or { matrix = [...] }",
+            ListOf("", JUMP),
+            Keys(_MATRIX, one_of="matrix file"),
         ),
+        "collapse": ListOf(
+            "a list of tables, each under [[network.collapse]]",
+            Keys({"entries": ENTRIES, **_MATRIX, "rate": VALUE}, one_of="entries matrix file"),
+        ),
+        "bath": Either("a table under [network.bath], or several, each under [[network.bath]]", BATH, ListOf("", BATH)),
+        "theory": Spec('"hierarchy", "redfield", or a table under [network.theory]', str, dict),
         "hermitian": FLAG,
         "energy_unit": TEXT,
         "time_unit": TEXT,
@@ -89,16 +110,30 @@ PARAMETER = Either(
 ENSEMBLE = Keys({"samples": COUNT, "seed": COUNT, "average": FLAG, "trajectories": FLAG}, "samples")
 EXECUTION = Keys({"workers": COUNT, "progress": FLAG, "scheduler": TEXT, "store": TEXT})
 
+STATE = Either(
+    "a label, a table of amplitudes by label, a vector, a density matrix or { mixture = { ... } }",
+    LABEL,
+    ARRAY,
+    Keys({"mixture": Named("a table of probabilities by label", NUMBER)}, "mixture"),
+)
+EACH = Keys(
+    {"each": Either("a list of states, or a table of them by name", ListOf("", STATE), Named("", STATE))}, "each"
+)
+_DIPOLE = Either("a number, or a list of three", NUMBER, ListOf("", NUMBER))
+_WEIGHTS = Either("a weight, a list of them, or a table by label", NUMBER, ARRAY)
+_BOUND = Either("a number, inf, or a list with one for each entry", NUMBER, ListOf("", NUMBER))
+BOUNDS = Either(
+    "[low, high], or { low = 0 } for one bound alone",
+    RowOf("[low, high], where a bound may be inf or -inf", _BOUND, _BOUND, least=2),
+    Keys({"low": _BOUND, "high": _BOUND}),
+)
+_NAMES = Either("a name, or a list of names", TEXT, ListOf("", TEXT))
+
 STUDY = Keys(
     {
         "title": TEXT,
         "task": TEXT,
-        "initial": Either(
-            "a label, a table of amplitudes by label, a vector, a density matrix or { mixture = { ... } }",
-            LABEL,
-            ARRAY,
-            Keys({"mixture": Named("a table of probabilities by label", NUMBER)}, "mixture"),
-        ),
+        "initial": Either(f"{STATE.what}, or {{ each = [...] }}", STATE, EACH),
         "times": AXIS,
         "start": NUMBER,
         "until": NUMBER,
@@ -107,6 +142,17 @@ STUDY = Keys(
         "record": Either('a list of variables\' names, or "all"', TEXT, ListOf("", TEXT)),
         "sites": LABELS,
         "observe": Named("a table of observables by name", ARRAY),
+        "time": AXIS,
+        "energies": AXIS,
+        "dipoles": Either(
+            "one dipole, a list, or a table by label", NUMBER, ListOf("", _DIPOLE), FILE, Named("", _DIPOLE)
+        ),
+        "broadening": NUMBER,
+        "goal": Either('"efficiency", or a table such as { population = { 3 = 1 } }', TEXT, Named("", _WEIGHTS)),
+        "wrt": _NAMES,
+        "vary": Named("a table of bounds by parameter, such as { J = [0, 2] }", BOUNDS),
+        **dict.fromkeys(("starts", "seed", "iterations"), COUNT),
+        "enough": NUMBER,
         "tol": NUMBER,
         "form": TEXT,
         "check": FLAG,
@@ -131,12 +177,20 @@ class TaskKeys(NamedTuple):
         return ("title", "task", "network", *self.required, "params", *self.optional)
 
 
-_RUN = ("tol", "check", "ensemble", "execution")
+_BATCHES = ("ensemble", "execution")
+_RUN = ("tol", "check", *_BATCHES)
+_KEPT = ("record", "sites", "observe")
+_SEARCH = ("until", "starts", "seed", "enough", "iterations")
 TASKS = {
-    "simulate": TaskKeys("simulate", ("initial", "times"), ("start", "record", "sites", "observe", "form", *_RUN)),
-    "efficiency": TaskKeys("efficiency", ("initial",), ("until", *_RUN)),
-    "propagator": TaskKeys("propagator", ("times",), ("tol", "execution")),
-    "floquet": TaskKeys("floquet", ("period",), ("tol", "execution")),
+    "simulate": TaskKeys("simulate", ("initial", "times"), ("start", "period", *_KEPT, "form", *_RUN)),
+    "efficiency": TaskKeys("efficiency", ("initial",), ("until", "period", *_RUN)),
+    "steady_state": TaskKeys("steady_state", (), ("initial", "period", *_KEPT, *_RUN)),
+    "eigenstates": TaskKeys("eigenstates", (), ("time", "dipoles", *_BATCHES)),
+    "absorption": TaskKeys("absorption", ("energies",), ("dipoles", "broadening", *_RUN)),
+    "gradient": TaskKeys("gradient", ("initial", "goal", "wrt"), ("until", *_RUN)),
+    "optimize": TaskKeys("optimize", ("initial", "goal", "vary"), (*_SEARCH, "tol", *_BATCHES)),
+    "propagator": TaskKeys("propagator", ("times",), ("tol", *_BATCHES)),
+    "floquet": TaskKeys("floquet", ("period",), ("tol", *_BATCHES)),
     "modes": TaskKeys("laplace.modes", ("initial",)),
     "transform": TaskKeys("laplace.transform", ("initial", "s")),
     "invert": TaskKeys("laplace.invert", ("initial", "times")),
@@ -159,11 +213,22 @@ def validate(study: dict[str, Any]) -> None:
     task, name = task_of(study), study.get("task", "simulate")
     if "network" not in study:
         raise ModelError('it has no [network]; add one, with couplings = [[1, 2, 1.0]] or file = "FILE" under it')
+    may_be_missing = {"initial"} if "pump" in study["network"] else set()
+    unwanted = [key for key in study if key not in task.keys]
     for key in task.required:
-        if key not in study:
-            stray = key in study.get("params", {})
-            remedy = "move it above the first [table]" if stray else f"it must be {STUDY.keys[key].what}"
-            raise ModelError(f"the task {name} needs the key {key}; {remedy}")
-    for key in study:
-        if key not in task.keys:
-            raise ModelError(f"the task {name} takes no {key}; remove it. Its keys are {', '.join(task.keys)}")
+        if key not in study and key not in may_be_missing:
+            raise ModelError(f"the task {name} needs the key {key}", _supply(key, study, unwanted))
+    for key in unwanted:
+        if key in ENSEMBLE.keys and "ensemble" in task.keys:
+            raise ModelError(f"the task {name} takes no {key}", "move it under [ensemble]")
+        raise ModelError(f"the task {name} takes no {key}", f"remove it. Its keys are {', '.join(task.keys)}")
+
+
+def _supply(key: str, study: dict[str, Any], unwanted: list[str]) -> str:
+    """How to mend a study that lacks a key."""
+    if key in study.get("params", {}):
+        return "move it above the first [table]"
+    for other in unwanted:
+        if suggest(other, [key]):
+            return f"it has {other} instead; did you mean {key!r}?"
+    return f"it must be {STUDY.keys[key].what}"

@@ -25,10 +25,14 @@ def show(given: Any) -> str:
 class UnknownKey(ModelError):
     """A key that the schema lacks, with its place, so that the reader of the text can add the line."""
 
-    def __init__(self, place: Place, known: Mapping[str, Any]) -> None:
+    place: Place = ()
+
+    @classmethod
+    def at(cls, place: Place, known: Mapping[str, Any]) -> "UnknownKey":
         hint = suggest(str(place[-1]).lower(), known) or f"; use one of {', '.join(known)}"
-        super().__init__(f"{spell_place(place)} is not a key{hint}")
-        self.place = place
+        error = cls(f"{spell_place(place)} is not a key{hint}")
+        error.place = place
+        return error
 
 
 class Spec:
@@ -93,7 +97,7 @@ class Keys(Spec):
         super().check(given, place)
         for key in given:
             if key not in self.keys:
-                raise UnknownKey((*place, key), self.keys)
+                raise UnknownKey.at((*place, key), self.keys)
         for key, item in given.items():
             self.keys[key].check(item, (*place, key))
         for key in self.required:
@@ -120,7 +124,7 @@ class Either(Spec):
             return fitting[0].check(given, place)
         nearest = max(tables, key=lambda table: _likeness(table, given))
         by_label = next((option for option in fitting if isinstance(option, Named)), None)
-        if by_label is None or any(table.required[0] in given for table in tables):
+        if by_label is None or any(key in given for table in tables for key in table.required[:1]):
             return nearest.check(given, place)
         try:
             return by_label.check(given, place)

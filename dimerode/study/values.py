@@ -12,7 +12,7 @@ from dimerode.model.errors import ModelError, within
 from dimerode.model.limits import require_memory
 from dimerode.model.numbers import numeric, real_number, whole_number
 from dimerode.model.parser import parse
-from dimerode.model.values import Samples
+from dimerode.model.values import Pulse, Samples
 from dimerode.readers.arrays import read_npy
 from dimerode.readers.samples import parse_samples
 from dimerode.readers.splitting import split_tables
@@ -92,11 +92,13 @@ class Translator:
         return self.numbers(given, where)
 
     def value(self, given: Any, where: str) -> Any:
-        """A number, an expression or samples."""
+        """A number, an expression, samples or a pulse."""
         if not isinstance(given, dict):
             return given
         kind = given.get("kind", "linear")
         with within(where):
+            if "pulse" in given:
+                return Pulse(given["pulse"], self.numbers(given["times"], "times"), given.get("kind", "hold"))
             if "samples" in given:
                 return parse_samples(self.source.read(given["samples"]), given["samples"], given.get("column"), kind)
             return Samples(self.numbers(given["times"], "times"), self.numbers(given["values"], "values"), kind)
@@ -114,7 +116,7 @@ class Translator:
         mapping = {}
         for k, (i, j, *value) in enumerate(given):
             if (pair := (self.label(i), self.label(j))) in mapping:
-                hint = "; for a matrix, use the key matrix" * (len(given) == len(given[0]) and "couplings" in where)
+                hint = "; for a matrix, use the key matrix" if len(given) == len(given[0]) else ""
                 raise ModelError(f"{where}[{k}] gives the pair {show([i, j])} again; keep one{hint}")
             mapping[pair] = self.value(value[0], f"{where}[{k}]") if value else 1
         return mapping

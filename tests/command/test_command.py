@@ -135,7 +135,7 @@ def test_a_scheduler_gets_the_work_and_gives_the_threads_result(command):
 def test_a_failed_check_fails_the_command_and_spares_the_earlier_result(command, monkeypatch):
     command(*RUN)
     earlier, solve = Path("dimer.nc").read_bytes(), StateCheck._solve
-    monkeypatch.setattr(StateCheck, "_solve", lambda *args: solve(*args) + 1e-4)
+    monkeypatch.setattr(StateCheck, "_solve", lambda *args, **keywords: solve(*args, **keywords) + 1e-4)
     assert "cross-check failed" in command(*RUN, "--set", "J=[1, 2, 3, 4]", status=1)
     assert Path("dimer.nc").read_bytes() == earlier
     assert dm.load("dimer.failed.nc").check_error.max() > 1e-5
