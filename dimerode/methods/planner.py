@@ -22,6 +22,7 @@ from dimerode.methods.periodic.for_ever import GeometricSums
 from dimerode.methods.periodic.method import Periodic
 from dimerode.methods.rounding import require_digits
 from dimerode.methods.stepping.stepper import Stepping
+from dimerode.methods.stiff.method import Implicit
 from dimerode.monitor import Monitor
 
 # Work that is small beside the rest of a call goes to the method that is preferred, and not to the cheapest:
@@ -57,7 +58,7 @@ class LimitMethod(Protocol):
         """What is left in the end, and the problem's integrals."""
 
 
-METHODS: tuple[type[Method], ...] = (Stepping, Doubling, Modes, DenseProducts, HeldFrames, Periodic)
+METHODS: tuple[type[Method], ...] = (Stepping, Doubling, Modes, DenseProducts, HeldFrames, Periodic, Implicit)
 LIMIT_METHODS: tuple[type[LimitMethod], ...] = (LinearSolve, GeometricSums, UntilEmpty)
 
 

@@ -1,0 +1,1 @@
+"""Implicit steps, whose number does not grow with the fastest rate."""
