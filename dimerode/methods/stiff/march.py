@@ -2,7 +2,7 @@
 
 A step is taken if the last Chebyshev coefficients of its polynomial, and of its integrals, are within its share of
 `tol`. That bounds the error everywhere in the step, and trusts no order of convergence, which stiffness would lower.
-The error at the step's end, which is all that lasts, is far smaller still. No step crosses an edge of the drives' pieces.
+The error at the step's end, which is all that lasts, is far smaller still. No step crosses the edge of a piece.
 """
 
 import math
@@ -27,12 +27,12 @@ FINEST, NOISES = 1e-15, 8  # nor is any asked for less than this, and so many ti
 RESIDUAL = 0.1  # of what a step may err by
 EMPTY = 1e-12  # errors are relative to the state, until it has fallen to this part of what it was
 FIRST_RADIANS = 1.5
-SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.85, 4.0, 0.1
-CALM, CALM_GROWTH = (
-    0.1,
-    1e4,
-)  # a step with no error to be seen may grow by more, until it changes this part of the state
-WORTH_FACTORS, SAFETY_OF_FACTORS = 3.0, 0.75  # a step with factors grows by so much or not at all, and more warily
+SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.85, 6.0, 0.1
+OUTLASTING = 30  # a step of so many times 1/L has outlasted the fastest transient. If it shows no error, the next
+CALM = 0.1  # may be long enough to change this part of the state,
+CALM_GROWTH = 1e4  # and up to so many times as long
+WORTH_FACTORS = 3.0  # a step with lasting factors grows by so much or not at all,
+SAFETY_OF_FACTORS = 0.75  # and more warily
 RELAXING = 1.1  # the limit that a failed iteration has set grows by this in each step
 HUGE = 1e150
 
@@ -83,6 +83,7 @@ class March:
         self.clock = problem.direction * problem.start
         self.step = math.nan  # the length to try next
         self.longest = self.limit = math.inf  # for all steps, and since an iteration failed
+        self.norm = 0.0  # of L, in the present piece
         self.noise = 0.0  # what rounding has cost so far
         self.activity = 0.0  # the largest part of L's size that has acted on the state for a whole piece
         self.progress = (0.0, 1.0)  # where this member's part of the batch begins, and its size
@@ -120,7 +121,7 @@ class March:
 
     def _cross(self, piece: Piece, offsets: np.ndarray, out: Frames) -> None:
         """Step over a piece. Time counts from its beginning, so that a short step late in a run is not rounded."""
-        norm = max(self.linear.norm(piece.channels(piece.width * self.scheme.nodes)), 1 / HUGE)
+        self.norm = norm = max(self.linear.norm(piece.channels(piece.width * self.scheme.nodes)), 1 / HUGE)
         if math.isnan(self.step):
             self.step = FIRST_RADIANS / norm
         offset, done, noise = 0.0, 0, self.noise
@@ -188,7 +189,7 @@ class March:
             return None
         visible = max(error - floor / NOISES, 1 / HUGE)  # rounding says nothing of how long a step could be
         change = max(float(np.abs(changes[-1]).max()), CALM / CALM_GROWTH)
-        most_growth = max(MOST_GROWTH, CALM / change)
+        most_growth = max(MOST_GROWTH, CALM / change) if step * self.norm > OUTLASTING else MOST_GROWTH
         return Trial(
             changes=sizes * changes,
             rates=rates,

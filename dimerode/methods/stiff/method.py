@@ -29,10 +29,13 @@ class Implicit:
 
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor, is_shadow: bool = False) -> None:
         self.problem, self.bounds, self.monitor = problem, bounds, monitor
-        self.costs, self.scheme = Costs(problem, bounds), collocation(SHADOW_STAGES if is_shadow else STAGES)
+        self.scales = scales_of(problem, bounds)
+        self.costs, self.scheme = (
+            Costs(problem, bounds, self.scales),
+            collocation(SHADOW_STAGES if is_shadow else STAGES),
+        )
         monitor.poll(self.costs.step)
         self.linear = linear_of(bounds.generator, Coordinates(problem), self.costs.channels)
-        self.gain = scales_of(problem, bounds).gain if problem.may_grow else 0.0
         self.marches = {member: self._march(member) for member in np.unique(problem.who).tolist()}
         self.shadow = None
         if problem.may_grow and not is_shadow:
@@ -49,8 +52,8 @@ class Implicit:
         fitter = fitter_for(problem, self.bounds) if problem.equation.drives else None
         march = March(problem, linear, self.scheme, stages, fitter, self.monitor)
         march.progress = (member / self.problem.equation.members.size, 1 / self.problem.equation.members.size)
-        if self.gain:
-            march.longest = GAIN_PER_STEP / self.gain
+        if self.scales.gain:
+            march.longest = GAIN_PER_STEP / self.scales.gain
         return march
 
     @property

@@ -16,6 +16,7 @@ from dimerode.monitor import Monitor
 MOST_ITERATIONS = 40
 SETTLED = 5  # from this iteration on, the last few tell how many it would take
 ALIKE = 0.05  # a constant matrix's factors serve for steps that differ by this part
+TRUSTED = 8  # steps of a driven run take factors, once one has needed them
 FACTORISATIONS = 6  # that a run is expected to need
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
@@ -72,7 +73,8 @@ class IteratedStages:
         reads, read = np.unique(linear.channel[is_driven] * linear.size + linear.col[is_driven], return_inverse=True)
         self.read_channel, self.read_coordinate = np.divmod(reads, linear.size)
         self.driven = sparse.csr_array((weight[is_driven], (linear.row[is_driven], read)), (linear.size, reads.size))
-        self.has_factors = False
+        self.has_factors = False  # that last from step to step
+        self.trusted = 0  # the steps before the diagonal is tried again
         self.factors: list[SuperLU] = []
         self.factored_step = math.inf
 
@@ -80,16 +82,18 @@ class IteratedStages:
         self, y: np.ndarray, channels: np.ndarray, step: float, allowed: float, ahead: float
     ) -> np.ndarray | None:
         """Z (node, state, coordinate), or None if the step must be shorter. The run has the time `ahead` to go."""
-        if not self.has_factors:
+        if not (self.has_factors or self.trusted):
             changes = self._iterate(y, channels, step, allowed, self._by_diagonal(channels, step))
             if changes is not None or not self._wants_factors(y, channels, step, allowed, ahead):
                 return changes
-        self.has_factors = not self.read_channel.size  # a drive outdates them at once
+            self.has_factors = not self.read_channel.size  # a drive outdates them at once
+            self.trusted = TRUSTED
+        self.trusted = max(0, self.trusted - 1)
         return self._iterate(y, channels, step, allowed, self._by_factors(channels, step))
 
     def _wants_factors(self, y: np.ndarray, channels: np.ndarray, step: float, allowed: float, ahead: float) -> bool:
-        """Whether factors would help where the diagonal has failed, and cost less than steps of half the length."""
-        if 2 * ahead / step * self.costs.step < FACTORISATIONS * self.costs.factors:
+        """Whether factors would help where the diagonal has failed, and cost less than shorter steps."""
+        if ahead / min(step / 2, self.costs.reach) * self.costs.step < FACTORISATIONS * self.costs.factors:
             return False
         if not self.read_channel.size:
             return True

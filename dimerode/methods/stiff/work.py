@@ -15,6 +15,7 @@ from dimerode.equation.problem import Problem
 from dimerode.methods.pace import Scales, scales_of
 from dimerode.model.limits import memory
 
+TINY = 1e-100
 STAGES = 12
 DIRECT = 200  # up to so many unknowns in a step, they are solved for directly. A complex one counts as COMPLEX_UNKNOWN
 COMPLEX_UNKNOWN = 1.5
@@ -29,7 +30,7 @@ RADIANS_PER_STEP = 1.8  # of an oscillation
 LIFETIMES = 25  # after which one is gone
 STEPS_PER_PIECE = 4
 JUMP = 1e-9  # of a curve's size
-DIAGONAL_REACH = 4.0  # the step × the slow rates, up to which the diagonal of L serves
+DIAGONAL_REACH = 4.0  # a step × the rates that the diagonal of L leaves out
 GAIN_PER_STEP = 2.0  # the most, as a logarithm, so that no growing mode is mistaken for a damped one
 
 # Their seconds:
@@ -45,12 +46,14 @@ BUILDING_SECONDS = 3e-7  # for each entry
 class Costs:
     """The seconds that the parts of one member's step take."""
 
-    def __init__(self, problem: Problem, bounds: Bounds) -> None:
+    def __init__(self, problem: Problem, bounds: Bounds, scales: Scales) -> None:
         self.generator = generator = bounds.generator
         self.channels = bounds.strength.size
         self.size, self.states = generator.state_size(), len(problem.who) / (1 + np.count_nonzero(np.diff(problem.who)))
         self.entries = min(self.size + 2 * generator.state_dimers(), 2.0 * self.size**2)
         self.reals = 1 if generator.mixed else 2  # in a coordinate
+        slow = scales.mixing + scales.hopping**2 / max(scales.hopping + scales.fading, TINY)
+        self.reach = DIAGONAL_REACH / max(slow, TINY)  # roughly the longest step for which the diagonal of L serves
         self.is_direct = STAGES * self.size * (1 if generator.mixed else COMPLEX_UNKNOWN) <= DIRECT
 
     @property
@@ -100,18 +103,17 @@ def implicit_work(problem: Problem, bounds: Bounds) -> float:
         return math.inf
     if not (bounds.generator.mixed or problem.equation.loses()):
         return math.inf
-    scales, costs, members = scales_of(problem, bounds), Costs(problem, bounds), problem.equation.members.size
-    if bounds.pace < STIFF * scales.hopping or not _fits(costs.bytes(members)):
+    scales = scales_of(problem, bounds)
+    costs = Costs(problem, bounds, scales)
+    if bounds.pace < STIFF * scales.hopping or not _fits(costs.bytes(problem.equation.members.size)):
         return math.inf
 
     steps = _steps(problem, bounds, scales)
     seconds = steps * costs.step
-    if not costs.is_direct:
-        slow = scales.mixing + scales.hopping**2 / max(scales.hopping + scales.fading, 1 / SURELY_FITS)
-        shorter = max(0.0, slow * problem.duration / DIAGONAL_REACH - steps) * costs.step
-        if shorter > 0:
-            factorisations = steps if problem.equation.drives else math.log(2 + slow * problem.duration, GROWTH)
-            seconds += min(shorter, factorisations * costs.factors)
+    short_steps = problem.duration / costs.reach
+    if short_steps > steps and not costs.is_direct:
+        factorisations = steps if problem.equation.drives else math.log(short_steps, GROWTH)
+        seconds += min((short_steps - steps) * costs.step, factorisations * costs.factors)
     watched = costs.size if problem.watch is None else problem.watch.size
     seconds += MEMBER_SECONDS + costs.entries * BUILDING_SECONDS
     seconds += problem.times.size * costs.states * watched * COORDINATE_SECONDS
@@ -121,7 +123,7 @@ def implicit_work(problem: Problem, bounds: Bounds) -> float:
 def _steps(problem: Problem, bounds: Bounds, scales: Scales) -> float:
     """The steps of a run: through each transient, through what oscillates, and along the drives."""
     pieces, jumps = _pieces(problem, bounds) if problem.equation.drives else (0.0, 0.0)
-    ringing = min(problem.duration, (1 + jumps) * LIFETIMES / max(scales.fading, 1 / SURELY_FITS))
+    ringing = min(problem.duration, (1 + jumps) * LIFETIMES / max(scales.fading, TINY))
     steps = (1 + jumps) * TRANSIENT_STEPS + STEPS_PER_PIECE * pieces
     return steps + scales.frequency * ringing / RADIANS_PER_STEP + scales.gain * problem.duration / GAIN_PER_STEP
 
