@@ -50,7 +50,7 @@ class Piece(NamedTuple):
         return np.vander(x, len(self.coefficients), increasing=True) @ self.coefficients
 
 
-class Trial(NamedTuple):
+class SolvedStep(NamedTuple):
     """A step that has been solved. Its arrays are (node, state, coordinate or integrand)."""
 
     changes: np.ndarray
@@ -136,7 +136,7 @@ class March:
             offset, done = end, due.stop
         self.activity = max(self.activity, min(1, (self.noise - noise) / (rounding.PER_RADIAN * norm * piece.width)))
 
-    def _take(self, piece: Piece, offset: float, rest: float) -> tuple[float, Trial]:
+    def _take(self, piece: Piece, offset: float, rest: float) -> tuple[float, SolvedStep]:
         """The next step that is accurate enough, and no longer than the `rest` of its piece."""
         rejections = 0
         while True:
@@ -164,7 +164,7 @@ class March:
         self.step = max(step * factor, wanted) if is_cut_short else step * factor
         self.limit *= RELAXING
 
-    def _try(self, piece: Piece, offset: float, step: float) -> Trial | None:
+    def _try(self, piece: Piece, offset: float, step: float) -> SolvedStep | None:
         """Solve a step; None if it is too long for that."""
         scheme, number = self.scheme, EARLY + self.count
         channels = piece.channels(offset + step * scheme.nodes)
@@ -190,7 +190,7 @@ class March:
         visible = max(error - floor / NOISES, 1 / HUGE)  # rounding says nothing of how long a step could be
         change = max(float(np.abs(changes[-1]).max()), CALM / CALM_GROWTH)
         most_growth = max(MOST_GROWTH, CALM / change) if step * self.norm > OUTLASTING else MOST_GROWTH
-        return Trial(
+        return SolvedStep(
             changes=sizes * changes,
             rates=rates,
             gains=gains,
@@ -207,14 +207,14 @@ class March:
             rho = states[..., i] * states[..., j].conj()
         return (weight.at(channels[None])[0, :, None] * rho).real
 
-    def _record(self, trial: Trial, fractions: np.ndarray, out: Frames, due: slice) -> None:
+    def _record(self, trial: SolvedStep, fractions: np.ndarray, out: Frames, due: slice) -> None:
         rows, watch = self.scheme.between(fractions), self.problem.watch
         values = _over_nodes(rows, self.coordinates.entries(trial.changes, watch))
         out.values[:, due] = (values + self.coordinates.entries(self.y, watch)).swapaxes(0, 1)
         if self.totals.size:
             out.totals[:, due] = (self.totals + _over_nodes(rows, trial.gains)).swapaxes(0, 1)
 
-    def _accept(self, trial: Trial, clock: float, step: float) -> None:
+    def _accept(self, trial: SolvedStep, clock: float, step: float) -> None:
         self.y = self.y + trial.changes[-1]
         if not np.abs(self.y).max() < HUGE:
             raise rounding.overflow(self.problem, self._where(clock + step))

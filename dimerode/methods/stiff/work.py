@@ -29,12 +29,13 @@ GROWTH = 3.0  # of the step, from one factorisation of a constant matrix to the 
 RADIANS_PER_STEP = 1.8  # of an oscillation
 LIFETIMES = 25  # after which one is gone
 STEPS_PER_PIECE = 4
+STEPS_PER_SCALE = 3  # for each factor e in time over which slower and slower modes relax
 JUMP = 1e-9  # of a curve's size
 DIAGONAL_REACH = 4.0  # a step × the rates that the diagonal of L leaves out
 GAIN_PER_STEP = 2.0  # the most, as a logarithm, so that no growing mode is mistaken for a damped one
 
 # Their seconds:
-MEMBER_SECONDS, STEP_SECONDS, ITERATION_SECONDS = 5e-4, 1.2e-4, 4e-5
+MEMBER_SECONDS, STEP_SECONDS, ITERATION_SECONDS = 1e-3, 1.5e-4, 4e-5
 FLOP_SECONDS = 6e-11
 ENTRY_SECONDS, COORDINATE_SECONDS = 6e-10, 6e-9  # in an iteration, for each node and state
 ITERATIONS = 10
@@ -108,9 +109,9 @@ def implicit_work(problem: Problem, bounds: Bounds) -> float:
     if bounds.pace < STIFF * scales.hopping or not _fits(costs.bytes(problem.equation.members.size)):
         return math.inf
 
-    steps = _steps(problem, bounds, scales)
-    seconds = steps * costs.step
     short_steps = problem.duration / costs.reach
+    steps = _steps(problem, bounds, scales) + STEPS_PER_SCALE * math.log(1 + short_steps)
+    seconds = steps * costs.step
     if short_steps > steps and not costs.is_direct:
         factorisations = steps if problem.equation.drives else math.log(short_steps, GROWTH)
         seconds += min((short_steps - steps) * costs.step, factorisations * costs.factors)
