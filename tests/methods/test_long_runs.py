@@ -7,7 +7,7 @@ from systems import DIMER, chain, close, close_in_size, fmo, on_dimers, random_s
 
 import dimerode as dm
 from dimerode.methods import planner
-from dimerode.methods.doubling import Doubling
+from dimerode.methods.exponentials.constant import Doubling
 
 
 def work(run):

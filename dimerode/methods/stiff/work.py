@@ -13,6 +13,7 @@ from dimerode.equation.noise import ENTRY_BYTES
 from dimerode.equation.pieces import Fitter
 from dimerode.equation.problem import Problem
 from dimerode.methods.pace import Scales, scales_of
+from dimerode.methods.stepping.control import stepping_work
 from dimerode.model.limits import memory
 
 TINY = 1e-100
@@ -36,6 +37,7 @@ GAIN_PER_STEP = 2.0  # the most, as a logarithm, so that no growing mode is mist
 
 # Their seconds:
 MEMBER_SECONDS, STEP_SECONDS, ITERATION_SECONDS = 1e-3, 1.5e-4, 4e-5
+LEAST_SECONDS = MEMBER_SECONDS + TRANSIENT_STEPS * STEP_SECONDS  # a member that is stepped sooner is not stiff
 FLOP_SECONDS = 6e-11
 ENTRY_SECONDS, COORDINATE_SECONDS = 6e-10, 6e-9  # in an iteration, for each node and state
 ITERATIONS = 10
@@ -103,6 +105,8 @@ def implicit_work(problem: Problem, bounds: Bounds) -> float:
     if problem.unravelling or problem.ports or runs_against_loss:
         return math.inf
     if not (bounds.generator.mixed or problem.equation.loses()):
+        return math.inf
+    if stepping_work(problem, bounds) < problem.equation.members.size * LEAST_SECONDS:
         return math.inf
     scales = scales_of(problem, bounds)
     costs = Costs(problem, bounds, scales)
