@@ -51,8 +51,13 @@ class GeometricSums:
         problem = self.problem
         assert problem.period is not None
         groups = groups_of(problem.period, member_bytes(problem, 2.0**MOST_LEVELS))
-        left, totals, moments, ends, _ = zip(*(self._solve(part_of(problem, group)) for group in groups), strict=True)
-        return Outcome(np.concatenate(left), np.concatenate(totals), np.concatenate(moments), max(ends))
+        parts = [self._solve(part_of(problem, group)) for group in groups]
+        return Outcome(
+            left=np.concatenate([part.left for part in parts]),
+            totals=np.concatenate([part.totals for part in parts]),
+            moments=np.concatenate([part.moments for part in parts]),
+            end=max(part.end for part in parts),
+        )
 
     def _solve(self, problem: Problem) -> Outcome:
         short = _over_one_period(problem)

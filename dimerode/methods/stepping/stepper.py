@@ -82,7 +82,7 @@ class Stepping:
         if (seconds := self.work(self.problem, self.bounds)) > LONG_RUN:
             radians = self.bounds.pace * self.problem.duration
             self.monitor.alert(
-                f"this run will take about {_in_words(seconds)}, since it steps through {radians:.0e} radians. Check "
+                f"this run will take about {in_words(seconds)}, since it steps through {radians:.0e} radians. Check "
                 "that the energies, rates and times are in the units that the network names; if its drive is periodic, "
                 "give its period"
             )
@@ -255,7 +255,8 @@ class Stepping:
         return Ports(y, f, *packed.junctions.residuals(y, f))
 
 
-def _in_words(seconds: float) -> str:
+def in_words(seconds: float) -> str:
+    """A long time, in the unit that suits it."""
     for unit, length in (("years", 3.156e7), ("days", 86400.0)):
         if seconds > 2 * length:
             return f"{seconds / length:,.0f} {unit}"

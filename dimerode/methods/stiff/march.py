@@ -85,7 +85,7 @@ class March:
         self.longest = self.limit = math.inf  # for all steps, and since an iteration failed
         self.norm = 0.0  # of L, in the present piece
         self.noise = 0.0  # what rounding has cost so far
-        self.activity = 0.0  # the largest part of L's size that has acted on the state for a whole piece
+        self.jitter = 0.0  # the summed squares of how far the state moves between one double and the next along t
         self.progress = (0.0, 1.0)  # where this member's part of the batch begins, and its size
         self.budget(problem.tol, problem.duration)
 
@@ -121,10 +121,10 @@ class March:
 
     def _cross(self, piece: Piece, offsets: np.ndarray, out: Frames) -> None:
         """Step over a piece. Time counts from its beginning, so that a short step late in a run is not rounded."""
-        self.norm = norm = max(self.linear.norm(piece.channels(piece.width * self.scheme.nodes)), 1 / HUGE)
+        self.norm = max(self.linear.norm(piece.channels(piece.width * self.scheme.nodes)), 1 / HUGE)
         if math.isnan(self.step):
-            self.step = FIRST_RADIANS / norm
-        offset, done, noise = 0.0, 0, self.noise
+            self.step = FIRST_RADIANS / self.norm
+        offset, done, path = 0.0, 0, 0.0
         while offset < piece.width:
             rest = piece.width - offset
             step, trial = self._take(piece, offset, rest)
@@ -133,8 +133,10 @@ class March:
             if due.stop > done:
                 self._record(trial, np.where(offsets[due] < end, (offsets[due] - offset) / step, 1), out, due)
             self._accept(trial, piece.begin + offset, step)
+            path += float(np.abs(trial.changes[-1]).max() / max(1, np.abs(self.y).max()))
             offset, done = end, due.stop
-        self.activity = max(self.activity, min(1, (self.noise - noise) / (rounding.PER_RADIAN * norm * piece.width)))
+        if self.fitter:
+            self.jitter += (path * min(1, math.ulp(abs(piece.begin) + piece.width) / piece.width)) ** 2
 
     def _take(self, piece: Piece, offset: float, rest: float) -> tuple[float, SolvedStep]:
         """The next step that is accurate enough, and no longer than the `rest` of its piece."""

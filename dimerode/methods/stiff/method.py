@@ -1,5 +1,7 @@
 """Stiff runs, constant or driven, by implicit steps of high order. Each member takes steps of its own."""
 
+import math
+
 import numpy as np
 
 from dimerode.equation.bounds import Bounds
@@ -8,6 +10,8 @@ from dimerode.equation.problem import Frames, Problem
 from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.pace import scales_of
+from dimerode.methods.stepping.control import stepping_work
+from dimerode.methods.stepping.stepper import LONG_RUN, in_words
 from dimerode.methods.stiff.linear import linear_of
 from dimerode.methods.stiff.march import March
 from dimerode.methods.stiff.radau import collocation
@@ -40,7 +44,19 @@ class Implicit:
         self.shadow = None
         if problem.may_grow and not is_shadow:
             self.shadow = Implicit(problem._replace(initial=SHADOW_SCALE * problem.initial), bounds, monitor, True)
+        if not is_shadow:
+            self._warn_if_long()
         monitor.labels.update(form="condensed", series="Radau")
+
+    def _warn_if_long(self) -> None:
+        if stepping_work(self.problem, self.bounds) < LONG_RUN:
+            return
+        if LONG_RUN < (seconds := self.work(self.problem, self.bounds)) < math.inf:
+            self.monitor.alert(
+                f"this run will take about {in_words(seconds)}, since it follows so many oscillations. Check that the "
+                "energies, rates and times are in the units that the network names; if its drive is periodic, give its "
+                "period"
+            )
 
     def _march(self, member: int) -> March:
         problem, linear = part_of(self.problem, slice(member, member + 1)), self.linear.of(member)
@@ -93,9 +109,7 @@ class Implicit:
         problem, monitor = self.problem, self.monitor
         marches = [self.marches[member] for member in problem.who.tolist()]
         rounding.report(problem, monitor, np.array([march.noise for march in marches]), rounding.RATE)
-        spacing = [march.activity * march.fitter.rounding() for march in marches if march.fitter]
-        if spacing:
-            rounding.report(problem, monitor, np.array(spacing), rounding.SPACING)
+        rounding.report(problem, monitor, np.sqrt([march.jitter for march in marches]), rounding.SPACING)
         if problem.phases and not problem.density:
             radians = self.bounds.level * rounding.surviving(problem, self.bounds)
             rounding.report(problem, monitor, rounding.by_state(problem, rounding.PER_RADIAN * radians), rounding.PHASE)
