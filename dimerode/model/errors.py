@@ -44,6 +44,15 @@ def within(where: str) -> Iterator[None]:
         raise type(error)(f"{where}: {error.cause}", error.remedy) from None
 
 
+@contextmanager
+def study_words() -> Iterator[None]:
+    """Give any remedy in the words of a study file."""
+    try:
+        yield
+    except (ModelError, SolverError) as error:
+        raise type(error)(error.cause, error.remedy.study) from error.__cause__
+
+
 def suggest(word: object, choices: Iterable[object]) -> str:
     """A clause that offers the choice nearest to a misspelt word, or nothing."""
     near = get_close_matches(str(word), [str(choice) for choice in choices], n=1)

@@ -5,11 +5,12 @@ import re
 from collections.abc import Callable
 from functools import lru_cache, partial
 
-from dimerode.model.errors import ModelError, suggest
+from dimerode.model.errors import ModelError, Remedy, suggest
 from dimerode.model.expression import NEED_REAL, ONE, OPERATIONS, TIME, Node, apply, is_complex, number, walk
 from dimerode.model.limits import EXPRESSION_DEPTH, EXPRESSION_LENGTH
 from dimerode.model.numbers import brief
 
+SIMPLIFY = Remedy("simplify it, or use a callable", "simplify it, or use samples")
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?[jJ]?|[^\W\d]\w*|\*\*|\S")
 
 
@@ -48,7 +49,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Node], int]] = {
 
 
 class _Parser:
-    """Recursive descent, with Python's precedence. It raises ValueError with the cause alone."""
+    """Recursive descent, with Python's precedence. Its errors give the cause, and `parse` adds the place."""
 
     def __init__(self, text: str) -> None:
         self.tokens = ["", *reversed(_TOKEN.findall(text.replace("−", "-")))]
@@ -63,19 +64,19 @@ class _Parser:
         if found != token:
             raise self.unexpected(found)
 
-    def unexpected(self, token: str) -> ValueError:
+    def unexpected(self, token: str) -> ModelError:
         if not token:
-            return ValueError("it ends too early; is an operand or a ')' missing?")
+            return ModelError("it ends too early; is an operand or a ')' missing?")
         hint = "write a product with *" if token[0].isalnum() or token == "(" else "use + - * / ** % and functions"
         if token in ("<", ">", "=", "if"):
             hint = "write a condition with step(x) or box(t, start, stop)"
         elif token == ".":
             hint = "write a function or pi without its module, such as cos(t) for np.cos(t)"
-        return ValueError(f"{brief(token)} is not expected there; {'write a power as **' if token == '^' else hint}")
+        return ModelError(f"{brief(token)} is not expected there; {'write a power as **' if token == '^' else hint}")
 
     def nest(self, depth: int) -> None:
         if depth > EXPRESSION_DEPTH:
-            raise ValueError(f"it nests more than {EXPRESSION_DEPTH} deep; simplify it, or use a callable")
+            raise ModelError(f"it nests more than {EXPRESSION_DEPTH} deep", SIMPLIFY)
 
     def sum(self) -> Node:
         terms = [self.product()]
@@ -125,34 +126,36 @@ class _Parser:
     def call(self, name: str) -> Node:
         if name not in FUNCTIONS:
             hint = suggest("log" if name == "ln" else name, FUNCTIONS) or f"; they are {', '.join(sorted(FUNCTIONS))}"
-            raise ValueError(f"{brief(name)} is not one of its functions{hint}")
+            raise ModelError(f"{brief(name)} is not one of its functions{hint}")
         args = [self.sum()]
         while self.take(","):
             args.append(self.sum())
         self.expect(")")
         build, count = FUNCTIONS[name]
         if len(args) != (count or max(2, len(args))):
-            raise ValueError(f"{name} takes {count or 'two or more'} argument{'s' * (count != 1)}, not {len(args)}")
+            raise ModelError(f"{name} takes {count or 'two or more'} argument{'s' * (count != 1)}, not {len(args)}")
         if name == "box":  # it reads its first argument twice, so each box within a box doubles the work
             self.copied += len(walk(args[0]))
             if self.copied > EXPRESSION_LENGTH:
-                raise ValueError("its boxes nest too deep; simplify it, or use a callable")
+                raise ModelError("its boxes nest too deep", SIMPLIFY)
         return build(*args)
 
 
 @lru_cache(maxsize=1024)
 def _tree(text: str) -> Node:
     if len(text) > EXPRESSION_LENGTH:
-        raise ValueError(f"it is longer than {EXPRESSION_LENGTH:,} characters; use dm.Samples or a callable")
+        raise ModelError(
+            f"it is longer than {EXPRESSION_LENGTH:,} characters", Remedy("use dm.Samples or a callable", "use samples")
+        )
     parser = _Parser(text)
     try:
         node = parser.sum()
         is_complex(node, lambda leaf: isinstance(leaf.leaf, complex))
     except TypeError:
-        raise ValueError(NEED_REAL) from None
+        raise ModelError(NEED_REAL) from None
     parser.expect("")
     if any(inner.op == "number" and not cmath.isfinite(inner.leaf) for inner in walk(node)):
-        raise ValueError("part of it is infinite or NaN; every value must be finite")
+        raise ModelError("part of it is infinite or NaN; every value must be finite")
     return node
 
 
@@ -160,5 +163,5 @@ def parse(text: str, where: str) -> Node:
     """The tree of an expression that stands at `where`."""
     try:
         return _tree(text)
-    except ValueError as error:
-        raise ModelError(f"{where} is the expression {brief(text)}, but {error}") from None
+    except ModelError as error:
+        raise ModelError(f"{where} is the expression {brief(text)}, but {error.cause}", error.remedy) from None

@@ -194,7 +194,7 @@ def as_node(value: object, where: str, unit: str | None = None) -> Node:
         function = Function(value, where)
         return Node("callable", leaf=function, names=frozenset(function.names), timed=True)
     if hasattr(value, "per"):
-        raise ModelError(f"{where} is {value!r}; write a name there, and give the distribution in params")
+        raise ModelError(f"{where} is {value!r}", "write a name there, and give the distribution in params")
     array = numeric(value, where)
     if array.ndim:
         remedy = Remedy("give a number, an expression, a callable or dm.Samples", "give a number or an expression")
