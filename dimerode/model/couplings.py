@@ -187,7 +187,10 @@ def locate(entries: Entries, labels: Labels, where: str) -> tuple[np.ndarray, np
     if entries.is_matrix and entries.names is None:
         if len(entries.labels) != len(labels):
             size = len(entries.labels)
-            raise ModelError(f"{where} has shape ({size}, {size}), but the network has {len(labels)} sites")
+            raise ModelError(
+                f"{where} has shape ({size}, {size}), but the network has {len(labels)} sites",
+                "give a row and a column for each site, or a mapping {(i, j): value}",
+            )
         return entries.row, entries.col
     position = labels.indices(entries.names or entries.labels, where).astype(np.int32)
     return position[entries.row], position[entries.col]

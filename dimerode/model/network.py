@@ -97,8 +97,8 @@ class Network:
         driven = _read_drives(drives, units.energy)
         labels = _order_sites(sites, [base, *(entries for entries, _ in driven)])
         rates = {"decay": decay, "trap": trap, "gain": gain, "dephasing": dephasing, "pump": pump}
-        per_site = {kind: read_per_site(given, kind, labels, units.rate) for kind, given in rates.items()}
-        per_site = {"energy": read_per_site(energy, "energy", labels, units.energy), **per_site}
+        per_site = {"energy": read_per_site(energy, "energy", labels, units.energy)}
+        per_site |= {kind: read_per_site(given, kind, labels, units.rate) for kind, given in rates.items()}
         jumps = read_jumps(jumps, units.rate)
         collapse = read_collapse(collapse)
         baths = read_baths(bath, labels)
@@ -140,7 +140,7 @@ class Network:
 
         self.__dict__["_model"] = model
         self.__dict__["_given"] = {
-            **per_site,
+            **{kind: _kept(given, per_site[kind]) for kind, given in {"energy": energy, **rates}.items()},
             "couplings": base,
             "sites": None if sites is None else labels.values,
             "scale": scale,
@@ -152,7 +152,7 @@ class Network:
             "hermitian": hermitian,
             "energy_unit": energy_unit,
             "time_unit": time_unit,
-            "positions": None if positions is None else points,
+            "positions": None if positions is None else _kept(positions, points),
         }
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -216,6 +216,13 @@ def model_of(network: object) -> Model:
     if not isinstance(network, Network):
         raise ModelError(f"network is {brief(network)}; build one with dm.Network(couplings)")
     return network._model
+
+
+def _kept(given: PerSite, read: PerSite) -> PerSite:
+    """A private copy of an argument, for `replace`. Its labels are kept, since the order of the sites may change."""
+    if isinstance(given, Mapping) and not sparse.issparse(given):
+        return dict(given)
+    return given.copy() if hasattr(given, "iloc") or hasattr(given, "dims") else read
 
 
 def _read_drives(drives: object, unit: str | None) -> tuple[tuple[Entries, Value], ...]:

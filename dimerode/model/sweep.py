@@ -78,10 +78,12 @@ class Sweep:
         optional: Collection[str] = (),
         initial: np.ndarray | None = None,
         draws: bool = True,
+        unravels: bool = False,
     ) -> None:
         """`required` and `optional` are names that the run reads besides the network's.
 
-        `initial` names the initial states, if they are swept. `draws` tells whether the run can take an ensemble.
+        `initial` names the initial states, if they are swept. `draws` tells whether the run can take an ensemble,
+        and `unravels` whether that may be one of trajectories.
         """
         params = {} if params is None else params
         if hasattr(params, "iloc") and np.ndim(params) == 1:  # type: ignore[arg-type]
@@ -107,7 +109,7 @@ class Sweep:
             self._require_unused(INITIAL, "dm.Each's")
             self.sizes = {INITIAL: initial.size, **self.sizes}
             self.coords[INITIAL] = initial
-        self.seed = self._seed(draws)
+        self.seed = self._seed(draws, unravels)
         if ensemble is not None:
             self._require_unused("sample", "the ensemble's")
             self.sizes["sample"] = ensemble.samples
@@ -118,7 +120,7 @@ class Sweep:
         if dim in self.sizes:
             raise ModelError(f"a swept dimension is named {dim!r}, as {whose} is; rename it")
 
-    def _seed(self, draws: bool) -> int | None:
+    def _seed(self, draws: bool, unravels: bool) -> int | None:
         """The ensemble's seed. Random parameters need an ensemble, and an ensemble needs something to draw."""
         ensemble = self.ensemble
         if ensemble is None:
@@ -128,13 +130,11 @@ class Sweep:
                 raise ModelError(f"parameter {name!r} is random", remedy if draws else instead)
             return None
         if not self.random and not ensemble.trajectories:
-            raise ModelError(
-                "the ensemble has nothing to draw",
-                Remedy(
-                    "make a parameter dm.Normal or dm.Uniform, or set trajectories=True",
-                    "make a parameter { mean = 0, sigma = 1 } or { low = 0, high = 1 }, or set trajectories = true",
-                ),
-            )
+            python = "make a parameter dm.Normal or dm.Uniform"
+            study = "make a parameter { mean = 0, sigma = 1 } or { low = 0, high = 1 }"
+            if unravels:
+                python, study = f"{python}, or set trajectories=True", f"{study}, or set trajectories = true"
+            raise ModelError("the ensemble has nothing to draw", Remedy(python, study))
         return secrets.randbits(63) if ensemble.seed is None else ensemble.seed
 
     def _read(self, name: str, given: Any) -> Parameter:

@@ -79,7 +79,7 @@ def efficiency(
     until = end_time(until, model.units.time)
     states = read_initial(initial, model.places.labels)
     cycle = read_period(period, model)
-    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names)
+    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names, unravels=True)
     require_one_period(cycle, sweep)
 
     layout = Layout(model, sweep, {})

@@ -98,7 +98,7 @@ def simulate(
     is_drawn = getattr(ensemble, "trajectories", False)
     states = read_initial(initial, labels, may_be_empty="pump" in model.kinds, any_vectors=not is_drawn)
     cycle = read_period(period, model)
-    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names)
+    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names, unravels=True)
     require_one_period(cycle, sweep)
     density = needs_density(model, sweep)
     if sweep.unravelled and times[-1] < start:

@@ -54,6 +54,11 @@ def test_labels_are_honoured_in_every_argument():
     assert '"positions":[[1.0,0.0],[2.0,0.0],[3.0,0.0]]' in at_start("A", placed).attrs["graph"]
 
 
+def test_labels_are_kept_when_the_sites_are_reordered():
+    network = NAMED.replace(energy=pd.Series({"A": 1, "B": 2, "C": 3})).replace(sites=["C", "A", "B"])
+    close(network.matrix().diagonal(), [3, 1, 2])
+
+
 def test_labels_that_are_not_the_sites_are_refused():
     with refused("'Z'", "not in the network"):
         at_start(pd.Series({"A": 1, "B": 0, "Z": 0}))

@@ -31,7 +31,8 @@ ROUNDING = 1e-16
 SERIES, FIT, TRIM = 0.65, 0.1, 0.1
 PAIR_SECONDS = 5e-8  # at the most, for each pair or tap in a stage
 MOST_STAGES = 10  # for each radian, piece or output
-LONG_RUN = 3600.0  # seconds of work, from which the user is told at the start
+LONG_RUN = 3600.0  # seconds of work, from which the user is told at the start,
+MANY_RADIANS = 1e6  # unless it is only the number of members that makes it long
 # Where a state may grow, a second run with other steps shows what rounding has grown into:
 SHADOWED = 12.0  # if the growth could pass e to this power
 SHADOW_ORDERS, SHADOW_LENGTH, SHADOW_SCALE = 3, 0.61, 0.73  # its Taylor order is lower, its steps and its state smaller
@@ -79,7 +80,9 @@ class Stepping:
         return Stepping(smaller, bounds, self.monitor, is_shadow=True)
 
     def _warn_if_long(self) -> None:
-        if (seconds := self.work(self.problem, self.bounds)) > LONG_RUN:
+        members = self.problem.equation.members
+        seconds = self.work(self.problem, self.bounds) * members.sweep.size / members.size
+        if seconds > LONG_RUN and self.bounds.pace * self.problem.duration > MANY_RADIANS:
             radians = self.bounds.pace * self.problem.duration
             self.monitor.alert(
                 f"this run will take about {in_words(seconds)}, since it steps through {radians:.0e} radians. Check "
