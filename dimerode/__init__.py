@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from dimerode.tasks.optimize import optimize
     from dimerode.tasks.propagator import propagator
     from dimerode.tasks.simulate import simulate
+    from dimerode.tasks.steady_state import steady_state
 
 __all__ = [
     "Each",
@@ -57,6 +58,7 @@ __all__ = [
     "run_study",
     "save",
     "simulate",
+    "steady_state",
 ]
 
 _HOMES = {
@@ -76,6 +78,7 @@ _HOMES = {
     "tasks.optimize": ("optimize",),
     "tasks.propagator": ("propagator",),
     "tasks.simulate": ("simulate",),
+    "tasks.steady_state": ("steady_state",),
     "study": ("run_study",),
 }
 

@@ -47,22 +47,27 @@ class Parameter(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Consecutive members of a sweep. Each parameter has shape (members or 1, places or 1)."""
+    """Consecutive members of a sweep, or some of them. Each parameter has shape (members or 1, places or 1)."""
 
     sweep: "Sweep"
     start: int
     size: int
     params: dict[str, np.ndarray]
+    picked: np.ndarray | None = None  # their numbers in the sweep, if those are not consecutive
+
+    def numbers(self) -> np.ndarray:
+        """Their numbers in the sweep."""
+        return np.arange(self.start, self.start + self.size) if self.picked is None else self.picked
 
     def describe(self, member: int) -> str:
         """A clause that names one of these members, or nothing if the run has only one."""
-        return self.sweep.describe(self.start + member)
+        return self.sweep.describe(self.start + member if self.picked is None else int(self.picked[member]))
 
     def initial(self) -> np.ndarray:
         """Which of the run's initial states each member starts from; one number if there is only one state."""
         if not self.sweep.has_initial:
             return np.zeros(1, np.intp)
-        return np.arange(self.start, self.start + self.size) // (self.sweep.size // self.sweep.sizes[INITIAL])
+        return self.numbers() // (self.sweep.size // self.sweep.sizes[INITIAL])
 
 
 class Sweep:

@@ -1,6 +1,7 @@
 """`efficiency`: where an excitation ends up, how long it takes, and which way it goes."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,7 @@ from dimerode.methods.lifetimes.dark import THRESHOLD
 from dimerode.methods.lifetimes.linear_solve import MOST_WORK
 from dimerode.methods.lifetimes.outcome import Outcome, outcome_at
 from dimerode.methods.lifetimes.resolvent import quiet_work
-from dimerode.methods.lifetimes.small import SMALL
+from dimerode.methods.lifetimes.small import SMALL, least_in_lanes
 from dimerode.methods.planner import plan, plan_limit
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import Remedy
@@ -40,7 +41,6 @@ INTEGRALS = ("trapped", "decayed", "dwell", "transferred", "jumped")  # the firs
 MARGIN = 1e-3  # of tol, for the amplitudes: a transfer time divides by an efficiency that may be small
 TRIALS = 32  # a trajectory samples its integrals at random times, at least so many in a window on average
 LEAK = 1e-16  # of the couplings: the rate at which rounding feeds a trap from a dark state of a density matrix
-SMALL_BATCH = 1_500_000  # over N⁴: members of a small constant network take microseconds each
 
 
 def efficiency(
@@ -137,8 +137,8 @@ class _Efficiency(Task):
         return super().state_bytes() * (self.model.size / 2 if self.density else self.initial.components)
 
     def least_batch(self) -> int:
-        if self.holds_densities and self.model.size <= SMALL:
-            return max(8, SMALL_BATCH // (self.model.size**4 + 40))
+        if self.holds_densities and self.model.size <= SMALL and not self.model.baths:
+            return least_in_lanes(self.model.size)
         return super().least_batch()
 
     def solve(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
@@ -176,6 +176,12 @@ class _Efficiency(Task):
                 )
         if self.check and "check_error" in out:
             self.check.compare(equation, out, found.end, monitor)
+
+    def attempt(self, equation: Equation, out: Arrays, monitor: Monitor) -> Mapping[str, np.ndarray]:
+        """Every variable is compared. The share is a mean population, so it is held to be positive too."""
+        compared = dict(super().attempt(equation, out, monitor))
+        compared["population"] = compared.pop("share")
+        return compared
 
     def _problem(self, equation: Equation, books: Books) -> Problem:
         problem = pose(equation, self.initial, self.density, 0.0, np.array(self.span[1:]), self.tol)

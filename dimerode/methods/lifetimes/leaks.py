@@ -9,16 +9,21 @@ import numpy as np
 from scipy import sparse
 
 from dimerode.equation.generator import Generator
-from dimerode.methods.lifetimes.dark import THRESHOLD, off_diagonal
+from dimerode.methods.lifetimes.dark import off_diagonal
 
+FAINT = 1e-10  # of the largest population. A leak that moves more than this shows as a drift in the solves
 UNCANCELLED = 0.01  # of the square of a sum of moduli
 
 
-def leaks(generator: Generator, loss: sparse.csr_array, mean: np.ndarray, population: float) -> bool:
-    """`generator` is one member's, without gain; `loss` is its Γ of decay and traps; `mean` is what seems to stay."""
+def leaks(generator: Generator, loss: sparse.csr_array, mean: np.ndarray, least: float) -> bool:
+    """Whether `mean` does, in one member without gain, whose Γ of decay and traps is `loss`.
+
+    A population below `least` counts as none.
+    """
     from scipy.sparse.csgraph import connected_components
 
-    least, stays = THRESHOLD * population, np.maximum(mean.diagonal().real, 0)
+    stays = np.maximum(mean.diagonal().real, 0)
+    least = max(least, FAINT * stays.max())
     is_empty = stays <= least
     if is_empty.all():
         return False

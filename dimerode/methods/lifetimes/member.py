@@ -40,7 +40,7 @@ class Member:
         if equation.thermal and not equation.may_grow:
             self._require_stable()
         if equation.may_grow and resolvent.grows():
-            raise self._unbounded()
+            raise unbounded(self.where, self.finite)
 
     @cached_property
     def loss(self) -> sparse.csr_array:
@@ -56,15 +56,15 @@ class Member:
         mean = resolvent.top(parts.mean)
         if self.equation.may_grow:
             if resolvent.creeps(state, parts.mean):
-                raise self._unbounded()
+                raise unbounded(self.where, self.finite)
         elif self.equation.thermal:
             self._require_positive(
-                mean if mean.trace().real > THRESHOLD * population else resolvent.top(parts.integral)
+                mean if mean.trace().real > resolvent.least * population else resolvent.top(parts.integral)
             )
         if mean.any() and not self.equation.may_grow:
-            self.is_uncertain |= leaks(resolvent.generator, self.loss, mean, population)
+            self.is_uncertain |= leaks(resolvent.generator, self.loss, mean, resolvent.least * population)
             if modes := resolvent.modes:
-                self.is_uncertain |= modes.uncertain(self._dark_part(rho, parts), THRESHOLD * population)
+                self.is_uncertain |= modes.uncertain(self._dark_part(rho, parts), resolvent.least * population)
         return parts
 
     def _dark_part(self, rho: np.ndarray, parts: Parts) -> np.ndarray:
@@ -73,19 +73,21 @@ class Member:
         assert resolvent.modes is not None
         if resolvent.is_quiet or not resolvent.feeds_dark_states:
             return resolvent.modes.within(rho)
+        if not parts.integral.any():
+            return resolvent.modes.within(parts.mean)
         return resolvent.modes.within(rho + resolvent.events(parts.integral))
 
     def lasting_currents(self, rho: np.ndarray, parts: Parts) -> np.ndarray:
         """For each dimer, whether its current never dies away."""
         resolvent, population = self.resolvent, rho.trace().real
         mean, pairs = resolvent.top(parts.mean), self.equation.places.pairs
-        is_held = mean.diagonal().real > THRESHOLD * population
+        is_held = mean.diagonal().real > resolvent.least * population
         if not is_held.any():
             return np.zeros(len(pairs), bool)
         if self.equation.may_grow or (resolvent.modes is None and self._may_oscillate()):
             return is_held[pairs].all(axis=1)
-        lasts = self._carries_current(mean, population * max(1, resolvent.doubt / THRESHOLD))
-        if resolvent.modes and (dark := self._dark_part(rho, parts)).trace().real > THRESHOLD * population:
+        lasts = self._carries_current(mean, population * max(resolvent.least, resolvent.doubt) / THRESHOLD)
+        if resolvent.modes and (dark := self._dark_part(rho, parts)).trace().real > resolvent.least * population:
             for turns in TURNS:
                 later = resolvent.modes.later(dark, turns / resolvent.scale)
                 lasts |= self._carries_current(later, population * (1 + turns / 100))  # its phases gather rounding
@@ -109,7 +111,8 @@ class Member:
         resolvent = self.resolvent
         if resolvent.doubt > DIVERGED and resolvent.generator.tiers and resolvent.all_decays:
             raise self._unstable("its linear solve does not converge")
-        if (self.is_uncertain or resolvent.doubt > resolvent.tol) and len(self.monitor.warnings) < MOST_WARNINGS:
+        is_doubtful = self.is_uncertain or resolvent.has_slow_mode or resolvent.doubt > resolvent.tol
+        if is_doubtful and len(self.monitor.warnings) < MOST_WARNINGS:
             self.monitor.warnings.append(
                 f"the answer is uncertain{self.where}: some modes decay, or some levels differ, by about "
                 f"{resolvent.shift / resolvent.scale:.0e} of the size of H or less, and doubles cannot tell such slow "
@@ -133,9 +136,11 @@ class Member:
             remedy = Remedy(*["give the hierarchy more depth and more terms, or let it choose them"] * 2)
         return Unstable(f"the equation of the baths is unstable{self.where}: {why}", remedy)
 
-    def _unbounded(self) -> SolverError:
-        remedy = Remedy(*(f"add decay, or {words}" for words in self.finite))
-        return SolverError(f"a mode of the network grows without bound{self.where}, so nothing has a limit", remedy)
+
+def unbounded(where: str, finite: Remedy) -> SolverError:
+    """The error for a network with too much gain."""
+    remedy = Remedy(*(f"add decay, or {words}" for words in finite))
+    return SolverError(f"a mode of the network grows without bound{where}, so nothing has a limit", remedy)
 
 
 def each_member(
@@ -148,5 +153,5 @@ def each_member(
         monitor.poll()
         if resolvent is None or not is_shared(generator):
             resolvent = Resolvent(one_member(generator, index), tol, monitor.poll, equation.may_grow)
-        resolvent.doubt = 0.0
+        resolvent.doubt, resolvent.has_slow_mode = 0.0, False
         yield Member(equation, index, resolvent, monitor, finite)

@@ -65,7 +65,7 @@ class Refined:
 
     def __init__(self, solver: Map, misfit: Residual, shift: float, aim: float, poll: Poll) -> None:
         self.solver, self.misfit, self.shift, self.aim, self.poll = solver, misfit, shift, aim, poll
-        self.doubt = 0.0
+        self.doubt = self.drift = 0.0  # the drift is the change at which a series was given up
 
     def __call__(self, b: np.ndarray, beside: float = 0.0) -> np.ndarray:
         """The error may be relative to the size of something `beside` the solution, if that is larger."""
@@ -105,7 +105,7 @@ class Refined:
             has_stalled = len(terms) >= FEWEST_TERMS + drifts and change > SLOW_FALL * before
             if change <= max(SETTLED, self.aim) or has_stalled:
                 break
-        self.doubt = max(self.doubt, change)
+        self.doubt, self.drift = max(self.doubt, change), max(self.drift, change)
 
         def stationary(back: int) -> np.ndarray:
             """That part of the term so many before the last, by Newton's formula."""

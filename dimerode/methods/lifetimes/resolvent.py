@@ -37,11 +37,12 @@ SOLVERS: tuple[type[Solver], ...] = (DenseLU, SparseLU, Reduced, Iterated, Tiere
 SMALL_LU = 14  # up to this many sites, choosing a solver would take longer than the dense one
 MODE_BYTES = 250.0  # × N²
 COARSE_THRESHOLD = 1e-6  # of the noise's rates: what stands for THRESHOLD where residuals are summed in doubles
-ITERATED_AIM = 1e-3  # of tol
+ITERATED_AIM, USUAL_TOL = 1e-3, 1e-8  # of tol; a looser one would hide what stays
 FAST = 1e-3  # if no lifetime × the threshold passes this, nothing stays
 UNTOUCHED = 1e-10  # of the noise's rates: it feeds the dark states less than this
 NO_MEAN = 1e-22  # of a state
 DRIFTS = 5
+SURE_DRIFT = 1e-12  # from term to term of an exact series. However small, it goes on, and moves the whole state
 SURE_GROWTH = 1e-7  # of the size of H. Rounding splits an exceptional point by about so much
 NEGATIVE = 1e-12  # of the longest lifetime
 UNSETTLED = 0.1
@@ -76,7 +77,7 @@ class Resolvent:
     """Solves L X = −b for one member, with the generator of `balanced_generator` or with its adjoint.
 
     A state is a Hermitian matrix or, in a hierarchy, an array (matrix, site, site). `doubt` is the largest relative
-    error in any result so far that could not be removed.
+    error in any result so far that could not be removed, and `has_slow_mode` tells of a mode beyond the threshold.
     """
 
     def __init__(self, generator: Generator, tol: float, poll: Poll, may_grow: bool = False) -> None:
@@ -90,7 +91,10 @@ class Resolvent:
         self.shift = THRESHOLD * self.scale
         if self.is_coarse:
             self.shift = max(self.shift, COARSE_THRESHOLD * abs(self.drain).max())
-        self.doubt = 0.0
+        is_exact = self.solver_type.is_direct and not self.is_coarse
+        self.aim = LAST_BIT if is_exact else ITERATED_AIM * min(tol, USUAL_TOL)
+        self.least = max(THRESHOLD, self.aim)  # a smaller part of a population counts as none
+        self.doubt, self.has_slow_mode = 0.0, False
 
     def state(self, rho: np.ndarray) -> np.ndarray:
         """The state that is a matrix on the sites, with any baths in equilibrium."""
@@ -111,7 +115,7 @@ class Resolvent:
         return self.split(b, with_integral=False).mean
 
     def split(self, b: np.ndarray, with_integral: bool = True) -> Parts:
-        """Both. Without `with_integral`, the integral is not to be used."""
+        """Both. Without `with_integral`, the integral is left at zero."""
         nothing = np.zeros(self.shape, complex)
         if self.is_quiet and (modes := self.modes):
             integral = self._once(modes.integrate, b) if with_integral else nothing
@@ -189,8 +193,7 @@ class Resolvent:
         return top
 
     def _refined(self, solver: Map, shift: float) -> Refined:
-        is_exact = self.solver_type.is_direct and not self.is_coarse
-        return Refined(solver, self._misfit, shift, LAST_BIT if is_exact else ITERATED_AIM * self.tol, self.poll)
+        return Refined(solver, self._misfit, shift, self.aim, self.poll)
 
     def _once(self, solver: Map, b: np.ndarray) -> np.ndarray:
         refined = self._refined(solver, 0.0)
@@ -206,7 +209,8 @@ class Resolvent:
         if with_integral and np.abs(mean).max() > NO_MEAN * np.abs(b).max():
             integral = refined.split(b - mean, drifts)[1]
         self._note(refined.doubt)
-        return Parts(mean, integral)
+        self.has_slow_mode |= self.aim == LAST_BIT and refined.drift > SURE_DRIFT
+        return Parts(mean, integral if with_integral else np.zeros_like(mean))
 
     def _note(self, doubt: float) -> None:
         self.doubt = max(self.doubt, doubt if math.isfinite(doubt) else 1.0)

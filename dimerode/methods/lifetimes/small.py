@@ -10,12 +10,18 @@ from dimerode.methods.lifetimes.dark import THRESHOLD
 from dimerode.methods.stepping.packing import aligned
 
 SMALL = 14  # sites
+BATCH = 1_500_000  # over N⁴: a member takes only microseconds
 INITIAL = 1  # which of the workspace's matrices is ρ(0)
 
 
 def suits_lanes(generator: Generator) -> bool:
     """Whether the kernel can take a generator, which must also keep matrices positive and have no gain."""
     return generator.graph.size <= SMALL and not (generator.tiers or generator.sandwiches)
+
+
+def least_in_lanes(size: int) -> int:
+    """The members that it takes to hide the fixed cost of a batch."""
+    return max(8, BATCH // (size**4 + 40))
 
 
 def no_limits(members: int, size: int, pairs: int) -> Limits:

@@ -1,0 +1,238 @@
+"""`steady_state`: what a network settles to, with no end time to guess."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dimerode.check.steady import SteadyCheck
+from dimerode.equation.books import Books
+from dimerode.equation.equation import Equation
+from dimerode.equation.problem import Frames, Problem
+from dimerode.execution.average import Arrays
+from dimerode.execution.execute import Execution, execute
+from dimerode.execution.settings import Settings
+from dimerode.methods.lifetimes.dark import THRESHOLD
+from dimerode.methods.lifetimes.small import SMALL, least_in_lanes
+from dimerode.methods.steady.constant import constant_steady_state
+from dimerode.methods.steady.cyclic import cyclic_steady_state
+from dimerode.methods.steady.limit import SIMULATE, Steady
+from dimerode.model.couplings import Couplings
+from dimerode.model.ensemble import Ensemble
+from dimerode.model.errors import ModelError, Remedy
+from dimerode.model.expression import Node
+from dimerode.model.limits import require_memory
+from dimerode.model.model import Model
+from dimerode.model.network import Network
+from dimerode.model.numbers import tolerance
+from dimerode.model.states import Initial, StateLike, read_initial
+from dimerode.model.sweep import Params, Sweep
+from dimerode.monitor import Monitor
+from dimerode.results.dataset import Layout
+from dimerode.tasks.measure import Snapshot, entries_for
+from dimerode.tasks.period import periods_of, read_period, require_one_period, require_periodic
+from dimerode.tasks.record import Observable, listed, read_observables, read_sites, require_known
+from dimerode.tasks.task import Task, model_for, refuse_trajectories
+
+DEFAULT = ("population", "norm", "current", "outflow", "jump_current")
+RECORDS = (*DEFAULT, "density", "purity")
+LINES = {"current": ("transferred",), "outflow": ("decayed", "trapped"), "jump_current": ("jumped",)}  # of the books
+MARGIN = 1e-2  # of tol, for the means over a period
+MEMBER_BYTES = 200.0  # × N²
+
+
+def steady_state(
+    network: Network,
+    initial: StateLike = None,
+    *,
+    params: Params | None = None,
+    period: float | str | None = None,
+    record: str | Iterable[str] | None = None,
+    sites: Iterable[Hashable] | None = None,
+    observe: Mapping[str, Couplings] | None = None,
+    tol: float = 1e-8,
+    check: bool = False,
+    ensemble: Ensemble | None = None,
+    execution: Execution | None = None,
+) -> xr.Dataset:
+    """The mean of the state over infinite time, lim (1/T) ∫₀ᵀ ρ dt.
+
+    Args:
+        network: The model, constant or periodic.
+        initial: The state at t = 0, as for `simulate`. Without it the steady state must be unique; it has a trace of 1
+            if nothing is pumped or lost.
+        params: A value for each parameter. A list becomes a dimension.
+        period: The period of the drives, as a number or an expression in the parameters. A driven network needs it,
+            and gives the mean over its limit cycle.
+        record: Any of "population", "norm", "current", "outflow", "jump_current", "density" and "purity"; or "all".
+            By default the first four and, if there are jumps, the fifth.
+        sites: Keep only these sites.
+        observe: `{name: O}` records tr(Oρ). A vector is O's diagonal.
+        tol: Times max(1, a variable's size), bounds its error.
+        check: Compare with an independent solution, add `check_error`, and warn if that passes 100 × `tol`.
+        ensemble: Samples of random parameters.
+        execution: Threads, a progress bar, a cluster, a store.
+
+    Returns:
+        After the sweep's dimensions: `population` and `outflow` (what decay and traps take per time) over `site`;
+        `norm`; `current` over `dimer`; and `jump_current` over `jump`.
+    """
+    model = model_for(network, params)
+    labels = model.places.labels
+    states = None if initial is None else read_initial(initial, labels, may_be_empty="pump" in model.kinds)
+    cycle = _read_period(period, model)
+    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states and states.names)
+    refuse_trajectories(sweep, "a steady state")
+    require_one_period(cycle, sweep)
+    require_memory(MEMBER_BYTES * model.size**2, f"the steady state of {model.size:,} sites", "use fewer sites")
+
+    names = _read_record(record, model)
+    observables = read_observables(observe, labels, names)
+    if not names and not observables:
+        raise ModelError("record is empty and nothing is observed; name at least one variable")
+    layout = Layout(model, sweep, {}, read_sites(sites, labels))
+    for name in names:
+        layout.add(name)
+    for name, observable in observables.items():
+        layout.add(name, dtype=float if observable.real else complex, meaning=name)
+    job = _SteadyState(model, sweep, layout, tolerance(tol), _Question(states, cycle, names, observables))
+    if check:
+        job.check = SteadyCheck(job, cycle)
+        layout.add("check_error")
+    return execute(job, execution)
+
+
+def _read_period(period: float | str | None, model: Model) -> Node | None:
+    if period is None and model.timed:
+        give = Remedy("Give its period, such as period='2*pi/w'", 'Give its period, such as period = "2*pi/w"')
+        remedy = Remedy(
+            *(f"{first}; or, if it has none, {second}" for first, second in zip(give, SIMULATE, strict=True))
+        )
+        raise ModelError("the network depends on t, so its steady state is a mean over a period", remedy)
+    return read_period(period, model)
+
+
+def _read_record(record: str | Iterable[str] | None, model: Model) -> list[str]:
+    asked = listed(record)
+    names = [name for name in asked if name != "all"]
+    require_known(names, RECORDS)
+    has_jumps = len(model.places.jumps) > 0
+    if "jump_current" in names and not has_jumps:
+        raise ModelError("'jump_current' is what jumps carry, but the network has none", "leave it out")
+    if record is None or "all" in asked:
+        names = [name for name in (DEFAULT if record is None else RECORDS) if has_jumps or name != "jump_current"]
+    return list(dict.fromkeys(names))
+
+
+class _Question(NamedTuple):
+    """The arguments of a steady state, read and checked."""
+
+    initial: Initial | None
+    period: Node | None
+    names: list[str]
+    observables: dict[str, Observable]
+
+
+class _SteadyState(Task):
+    task = "steady_state"
+
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, question: _Question) -> None:
+        super().__init__(model, sweep, layout, tol)
+        self.question = question
+        self.span = (0.0, 0.0)
+        if question.period:
+            self.span = (0.0, float(periods_of(question.period, sweep.members(0, 1))[0]))
+        self.check: SteadyCheck | None = None
+
+    def settings(self) -> Settings:
+        initial, period, _, observables = self.question
+        observe = {name: observable.operator for name, observable in observables.items()}
+        return Settings(initial=initial, observe=observe, period=period)
+
+    def attrs(self) -> dict[str, object]:
+        return {**super().attrs(), "dark_threshold": THRESHOLD}
+
+    def horizon(self) -> float:
+        return math.inf
+
+    def state_bytes(self) -> float:
+        return MEMBER_BYTES * self.model.size**2 + super().state_bytes()
+
+    def least_batch(self) -> int:
+        is_lossy = not self.model.kinds.isdisjoint(("decay", "trap", "emission"))
+        if is_lossy and self.model.size <= SMALL and not (self.model.timed or self.model.baths):
+            return least_in_lanes(self.model.size)
+        return super().least_batch()
+
+    def solve(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
+        self._fill_from_state(equation, out, monitor)
+
+    def attempt(self, equation: Equation, out: Arrays, monitor: Monitor) -> Mapping[str, np.ndarray]:
+        rho = self._fill_from_state(equation, out, monitor)
+        return {**{name: array.copy() for name, array in out.items()}, "density": rho}
+
+    def _fill_from_state(self, equation: Equation, out: Arrays, monitor: Monitor) -> np.ndarray:
+        """Fill the variables, and give ρ."""
+        question, sites, initial = self.question, self.layout.sites, self._initial(equation)
+        books = Books(equation, [line for name in question.names for line in LINES.get(name, ())], sites)
+        if equation.drives:
+            found = self._over_a_period(equation, initial, books, monitor)
+        else:
+            found = constant_steady_state(equation, initial, books.integrands, self.tol, monitor)
+
+        rates, snapshot = books.read(found.rates), _snapshot(equation, found.rho)
+        for name in question.names:
+            if name in LINES:
+                out[name][:] = sum(rates[line] for line in LINES[name])
+            else:
+                out[name][:] = snapshot.measure(name, sites)[:, 0]
+        for name, observable in question.observables.items():
+            out[name][:] = snapshot.expectation(observable)[:, 0]
+        if self.check and "check_error" in out:
+            self.check.compare(equation, initial, (found.rho, found.starts), out["check_error"], monitor)
+        return found.rho
+
+    def _initial(self, equation: Equation) -> np.ndarray | None:
+        """ρ (members or 1, site, site)."""
+        if self.question.initial is None:
+            return None
+        used, which = np.unique(equation.members.initial(), return_inverse=True)
+        densities = np.array([self.question.initial.states[k].density() for k in used.tolist()])
+        return densities[which] if used.size > 1 else densities
+
+    def _over_a_period(self, equation: Equation, initial: np.ndarray | None, books: Books, monitor: Monitor) -> Steady:
+        assert self.question.period is not None
+        periods = periods_of(self.question.period, equation.members)
+        require_periodic(self.model, equation, periods)
+        density = self.model.noisy or equation.may_grow
+        empty = np.zeros(equation.size, complex)
+        problem = Problem(
+            equation=equation,
+            who=np.arange(equation.members.size),
+            initial=(equation.flattened(np.diag(empty)) if density else empty)[None],
+            start=0.0,
+            times=np.array([periods.max()]),
+            tol=MARGIN * self.tol,
+            promised=self.tol,
+            density=density,
+            integrands=books.integrands,
+            phases=False,
+            period=periods,
+        )
+        return cyclic_steady_state(problem, initial, self._entries(equation), monitor)
+
+    def _entries(self, equation: Equation) -> np.ndarray:
+        """The row and column of each entry of ρ that a variable is read from, but for its mirror image."""
+        names = ["purity"] if equation.thermal else [name for name in self.question.names if name not in LINES]
+        entries = entries_for(equation, True, names, self.layout.sites, self.question.observables.values())
+        entries = np.arange(equation.size**2) if entries is None else entries
+        return np.unique(np.sort(np.stack(np.divmod(entries, equation.levels), axis=1)), axis=0)
+
+
+def _snapshot(equation: Equation, rho: np.ndarray) -> Snapshot:
+    """ρ (member, site, site) as a state at one time."""
+    sites, nothing = np.arange(equation.size), np.zeros(0)
+    frames = Frames(rho.reshape(len(rho), 1, -1), nothing, nothing)
+    return Snapshot(equation, frames, np.zeros(1), True, equation.entry(sites[:, None], sites).ravel())
