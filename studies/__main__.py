@@ -17,6 +17,7 @@ STUDIES = (
     *("diamond", "trimer_flows", "trimer_efficiency", "trimer_interference"),
     *("adiabatic_passage", "frozen_tunnelling", "thouless_pump"),
     *("fmo_transport", "diffusion", "state_transfer", "spatial_search", "anderson", "assisted_transport"),
+    "boundary_driven_chain",
     *("superradiance", "j_aggregate"),
 )
 

@@ -8,7 +8,7 @@ RACES = ("single", "sweep", "lattice", "driven-lattice", "dephasing", "trimer-ma
 RACES += ("power-grid", "power-grid-phases", "trajectories")
 RACES += ("collapse",)
 SPECTRA = ("eigenstates", "absorption")
-MEASURES = (*SPECTRA, "scale", "stiff", "laplace", "start-up", "machine", "ensemble")
+MEASURES = (*SPECTRA, "thermal-efficiency", "scale", "stiff", "laplace", "start-up", "machine", "ensemble")
 PACKAGES = ("dimerode", "numba", "numpy", "scipy", "qutip", "heyoka", "dynamiqs")
 
 
@@ -31,10 +31,11 @@ def main() -> None:
             for row in trajectories() if part == "trajectories" else race(part):
                 print(row, flush=True)
     for part in (part for part in parts if part in MEASURES):
-        from studies.benchmark import scale, spectra
+        from studies.benchmark import scale, spectra, thermal_efficiency
 
+        homes = {**dict.fromkeys(SPECTRA, spectra), "thermal-efficiency": thermal_efficiency}
         print()
-        for row in getattr(spectra if part in SPECTRA else scale, part.replace("-", "_"))():
+        for row in getattr(homes.get(part, scale), part.replace("-", "_"))():
             print(row, flush=True)
 
 

@@ -164,10 +164,11 @@ def test_members_of_very_different_pace_do_not_wait_for_each_other(rates):
 
 def test_nor_do_their_trajectories():
     network = dm.Network({}, sites=[0], trap="s*(1 + cos(s*t))", decay="s")
-    ensemble = dm.Ensemble(5, seed=0, trajectories=True)
-    run = dm.efficiency(network, 0, params={"s": [1e-3, 1e3, 1] * 4}, ensemble=ensemble)
+    ensemble = dm.Ensemble(150, seed=0, trajectories=True)
+    run = dm.efficiency(network, 0, params={"s": [1e-3, 1e3, 1]}, ensemble=ensemble)
     close(run.efficiency + run.decayed.sum("site"), 1)
-    assert 0.4 < run.efficiency.mean() < 0.8 and run.attrs["steps"] < 1e5
+    close(run.efficiency.mean("sample"), dm.efficiency(network, 0, params={"s": 1}).efficiency.item(), 0.15)  # 3.7 σ
+    assert run.attrs["steps"] < 1e5
 
 
 def test_the_member_that_never_settles_is_named(monkeypatch):

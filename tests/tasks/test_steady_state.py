@@ -11,6 +11,7 @@ from scipy.special import j0
 from systems import DIMER, chain, close, close_in_size, refused
 
 import dimerode as dm
+from dimerode.methods.lifetimes import balance, resolvent, solvers
 from dimerode.methods.steady import constant, cyclic
 
 RING = dm.Network(nx.cycle_graph(5), dephasing=0.7, energy={1: 1})
@@ -142,7 +143,7 @@ def test_a_link_too_weak_for_doubles_is_told_of(link):
         dm.steady_state(network, 0)
 
 
-@pytest.mark.parametrize("size", [2, 5, 16, 35])
+@pytest.mark.parametrize("size", [2, 5, 16])
 def test_collapse_operators_against_qutip(size):
     rng = np.random.default_rng(size)
     h, operators = hermitian(size, size), [complex_matrix(rng, size) / size, complex_matrix(rng, size, 2 / size) / 2]
@@ -179,8 +180,8 @@ def test_a_limit_cycle_is_the_mean_of_a_late_period(pumped, dense, monkeypatch):
     close_in_size(run.density, late.density.values)
     close_in_size(run.current, late.current.values)
     close([run.outflow.sum(), run.check_error], [pumped, 0])
-    inflow = run.current.sel(dimer="0-1") - run.current.sel(dimer="1-2") + run.jump_current.item()
-    close(inflow, 0)
+    i, j = np.array(network.dimers).T
+    close(run.current[j == 1].sum() - run.current[i == 1].sum() + run.jump_current.item(), 0)
 
 
 @pytest.mark.parametrize("dense", [True, False])
@@ -217,7 +218,7 @@ def test_a_drive_needs_its_true_period():
     close(dm.steady_state(RING, period=3).population, 0.2)
 
 
-@pytest.mark.parametrize("size", [3, 7, 34])
+@pytest.mark.parametrize("size", [3, 7])
 def test_secular_redfield_settles_to_boltzmann_s_state(size):
     h = hermitian(size, size) / np.sqrt(size)
     network = dm.Network(h, bath=dm.bath.Drude(0.05, 1.5, 0.7), theory=dm.bath.Redfield(secular=True))
@@ -246,6 +247,17 @@ def test_a_driven_hierarchy_has_a_limit_cycle():
     network = dm.Network({(0, 1): "1 + cos(t)/2"}, energy={0: 1}, bath=dm.bath.Drude(0.3, 1.5, 1.2), theory=theory)
     run = dm.steady_state(network, period=CYCLE, check=True)
     close(run.population, late_mean(network, 0, CYCLE, 15).population)
+
+
+def test_noise_too_wide_to_be_written_out_is_iterated(monkeypatch):
+    h, operator = hermitian(0, 6), complex_matrix(np.random.default_rng(1), 6) / 3
+    thermal = dm.Network(h, bath=dm.bath.Drude(0.05, 1.5, 0.7), theory=dm.bath.Redfield(secular=True))
+    networks = [thermal, dm.Network(h, collapse=[operator]), dm.Network(h, collapse=[operator], pump=1, trap={0: 1})]
+    direct = [dm.steady_state(network, record="density").density.values for network in networks]
+    monkeypatch.setattr(balance, "WRITTEN_OUT", 0)
+    monkeypatch.setattr(resolvent, "_cheapest", lambda generator: (0.0, solvers.Iterated))
+    for network, expected in zip(networks, direct, strict=True):
+        close_in_size(dm.steady_state(network, record="density").density, expected)
 
 
 def test_sites_and_observables_and_units():

@@ -5,7 +5,6 @@ import numpy as np
 from dimerode.equation.binding import PROBES
 from dimerode.equation.equation import Equation
 from dimerode.equation.problem import Problem
-from dimerode.methods.lifetimes.outcome import Outcome
 from dimerode.model.errors import ModelError
 from dimerode.model.positivity import require_positive_decay
 from dimerode.monitor import Monitor
@@ -36,16 +35,18 @@ def require_positive_decay_over(equation: Equation, begin: float, end: float) ->
 
 
 def warn_of_remnant(
-    problem: Problem, found: Outcome, remnants: np.ndarray, lifetimes: np.ndarray, monitor: Monitor
+    problem: Problem, remnants: np.ndarray, earlier: np.ndarray, leg: tuple[float, float], monitor: Monitor
 ) -> None:
-    """Warn if a member's remnant, falling as it last did, would add more than tol to the dwell."""
-    with np.errstate(invalid="ignore"):
+    """Warn if a member's remnant, falling as it did over the last leg, would add more than tol to the dwell."""
+    begin, end = leg
+    with np.errstate(invalid="ignore", divide="ignore"):
+        lifetimes = (end - begin) / np.log(np.maximum(earlier / remnants, 1))
         matters = remnants * lifetimes > problem.promised
     if matters.any() and not any(REMNANT in message for message in monitor.warnings):
         k = int(matters.argmax())
         monitor.warnings.append(
             f"dwell, share and transfer_time may miss {REMNANT}{problem.equation.members.describe(k)}: "
-            f"{remnants[k]:.1e} of the population is hardly falling at t = {found.end:.6g}. {GIVE_UNTIL}"
+            f"{remnants[k]:.1e} of the population is hardly falling at t = {end:.6g}. {GIVE_UNTIL}"
         )
 
 

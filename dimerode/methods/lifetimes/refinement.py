@@ -49,8 +49,11 @@ def tiered_residual(top: Residual, solver: Tiered) -> Residual:
 
     def find(b: np.ndarray, x: np.ndarray, shift: float) -> np.ndarray:
         fed = solver.beyond_top(x)
-        misfit = b + fed - shift * x
-        misfit[0] = b[0] + top(fed[0], x[0], shift)
+        total = b + fed
+        taken = total[0] - b[0]
+        dropped = (b[0] - (total[0] - taken)) + (fed[0] - taken)  # by the rounding of that sum (Knuth's TwoSum)
+        misfit = total - shift * x
+        misfit[0] = top(total[0], x[0], shift) + dropped
         return misfit
 
     return find

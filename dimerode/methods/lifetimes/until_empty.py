@@ -79,9 +79,8 @@ class UntilEmpty:
             is_gone = (left <= ROUNDING * whole[members]) | (watched > WATCHED_LEGS) | (end >= last)
             is_done = (excess <= 1) & is_gone
             if is_done.any():
-                lifetimes = (end - begin) / np.log(np.maximum(earlier / left, 1))
-                remnants = np.where(is_done & (left > ROUNDING * whole[members]), left, 0)
-                warn_of_remnant(journey.problem, found, remnants, lifetimes if end < last else 0 * left, self.monitor)
+                remnants = np.where(is_done & (watched > WATCHED_LEGS) & (left > ROUNDING * whole[members]), left, 0)
+                warn_of_remnant(journey.problem, remnants, earlier, (begin, end), self.monitor)
                 warn_of_late_gain(journey.problem.equation, is_done, end, self.monitor)
                 self._keep(members, found, is_done)
             if is_done.all():
