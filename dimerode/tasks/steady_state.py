@@ -97,7 +97,7 @@ def steady_state(
         layout.add(name)
     for name, observable in observables.items():
         layout.add(name, dtype=float if observable.real else complex, meaning=name)
-    job = _SteadyState(model, sweep, layout, tolerance(tol), _Question(states, cycle, names, observables))
+    job = _SteadyState(model, sweep, layout, tolerance(tol), _Wanted(states, cycle, names, observables))
     if check:
         job.check = SteadyCheck(job, cycle)
         layout.add("check_error")
@@ -126,7 +126,7 @@ def _read_record(record: str | Iterable[str] | None, model: Model) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-class _Question(NamedTuple):
+class _Wanted(NamedTuple):
     """The arguments of a steady state, read and checked."""
 
     initial: Initial | None
@@ -138,16 +138,16 @@ class _Question(NamedTuple):
 class _SteadyState(Task):
     task = "steady_state"
 
-    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, question: _Question) -> None:
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, wanted: _Wanted) -> None:
         super().__init__(model, sweep, layout, tol)
-        self.question = question
+        self.wanted = wanted
         self.span = (0.0, 0.0)
-        if question.period:
-            self.span = (0.0, float(periods_of(question.period, sweep.members(0, 1))[0]))
+        if wanted.period:
+            self.span = (0.0, float(periods_of(wanted.period, sweep.members(0, 1))[0]))
         self.check: SteadyCheck | None = None
 
     def settings(self) -> Settings:
-        initial, period, _, observables = self.question
+        initial, period, _, observables = self.wanted
         observe = {name: observable.operator for name, observable in observables.items()}
         return Settings(initial=initial, observe=observe, period=period)
 
@@ -175,20 +175,20 @@ class _SteadyState(Task):
 
     def _fill_from_state(self, equation: Equation, out: Arrays, monitor: Monitor) -> np.ndarray:
         """Fill the variables, and give ρ."""
-        question, sites, initial = self.question, self.layout.sites, self._initial(equation)
-        books = Books(equation, [line for name in question.names for line in LINES.get(name, ())], sites)
+        wanted, sites, initial = self.wanted, self.layout.sites, self._initial(equation)
+        books = Books(equation, [line for name in wanted.names for line in LINES.get(name, ())], sites)
         if equation.drives:
             found = self._over_a_period(equation, initial, books, monitor)
         else:
             found = constant_steady_state(equation, initial, books.integrands, self.tol, monitor)
 
         rates, snapshot = books.read(found.rates), _snapshot(equation, found.rho)
-        for name in question.names:
+        for name in wanted.names:
             if name in LINES:
                 out[name][:] = sum(rates[line] for line in LINES[name])
             else:
                 out[name][:] = snapshot.measure(name, sites)[:, 0]
-        for name, observable in question.observables.items():
+        for name, observable in wanted.observables.items():
             out[name][:] = snapshot.expectation(observable)[:, 0]
         if self.check and "check_error" in out:
             self.check.compare(equation, initial, (found.rho, found.starts), out["check_error"], monitor)
@@ -196,15 +196,15 @@ class _SteadyState(Task):
 
     def _initial(self, equation: Equation) -> np.ndarray | None:
         """ρ (members or 1, site, site)."""
-        if self.question.initial is None:
+        if self.wanted.initial is None:
             return None
         used, which = np.unique(equation.members.initial(), return_inverse=True)
-        densities = np.array([self.question.initial.states[k].density() for k in used.tolist()])
+        densities = np.array([self.wanted.initial.states[k].density() for k in used.tolist()])
         return densities[which] if used.size > 1 else densities
 
     def _over_a_period(self, equation: Equation, initial: np.ndarray | None, books: Books, monitor: Monitor) -> Steady:
-        assert self.question.period is not None
-        periods = periods_of(self.question.period, equation.members)
+        assert self.wanted.period is not None
+        periods = periods_of(self.wanted.period, equation.members)
         require_periodic(self.model, equation, periods)
         density = self.model.noisy or equation.may_grow
         empty = np.zeros(equation.size, complex)
@@ -225,8 +225,8 @@ class _SteadyState(Task):
 
     def _entries(self, equation: Equation) -> np.ndarray:
         """The row and column of each entry of ρ that a variable is read from, but for its mirror image."""
-        names = ["purity"] if equation.thermal else [name for name in self.question.names if name not in LINES]
-        entries = entries_for(equation, True, names, self.layout.sites, self.question.observables.values())
+        names = ["purity"] if equation.thermal else [name for name in self.wanted.names if name not in LINES]
+        entries = entries_for(equation, True, names, self.layout.sites, self.wanted.observables.values())
         entries = np.arange(equation.size**2) if entries is None else entries
         return np.unique(np.sort(np.stack(np.divmod(entries, equation.levels), axis=1)), axis=0)
 

@@ -61,7 +61,7 @@ class _Cyclic:
         return is_still
 
 
-class _Floquet(_Cyclic):
+class _Coherent(_Cyclic):
     """Without noise or gain, the Floquet states that do not decay are orthogonal to the rest."""
 
     def __init__(self, problem: Problem, cycle: Cycle, rounding: float) -> None:
@@ -198,7 +198,7 @@ def _limit(problem: Problem, period: float, monitor: Monitor) -> _Cyclic:
     is_huge = problem.density and unknowns > DENSE_WITH_GAIN
     if is_huge or math.isinf(if_it_fits(0, 16.0 * MATRIX_COPIES * unknowns**2)):
         raise too_large(f"this driven network of {equation.size:,} sites")
-    return (_Decomposed if problem.density else _Floquet)(problem, cycle, rounding)
+    return (_Decomposed if problem.density else _Coherent)(problem, cycle, rounding)
 
 
 def cyclic_steady_state(problem: Problem, initial: np.ndarray | None, entries: np.ndarray, monitor: Monitor) -> Steady:
