@@ -4,6 +4,7 @@ import numpy as np
 
 from dimerode.equation.bounds import bounds_over
 from dimerode.equation.equation import Equation
+from dimerode.equation.parts import part_of
 from dimerode.equation.pieces import Fitter
 from dimerode.equation.problem import Problem
 from dimerode.equation.quantity import stack
@@ -22,6 +23,7 @@ NUMBERS = 2**22  # the most values that are compared at once
 LATE = np.array([0.0382, 0.382, 0.618, 1.0])  # where in a run it is compared again, far more closely:
 BLUR = 1e-15  # to what this part of t does to it, and of its own size
 INSET = 4  # blurs, from the ends of a piece
+SPREAD = 16.0  # members whose periods differ by more than this factor are tested apart
 ENDLESS = 1000.0  # the periods that stand for an infinite time
 STEPPED = 1e4  # a run of up to so many periods can do without its period
 
@@ -76,17 +78,26 @@ def periods_for(model: Model, period: Node | None, problem: Problem, is_endless:
         return None
     equation = problem.equation
     periods = periods_of(period, equation.members)
-    if not equation.drives:
+    if not equation.drives or _is_exact(model, problem._replace(period=periods), is_endless):
         return periods
-    comparison = _Comparison(model, equation, periods, np.arange(periods.size), problem.start, problem.direction)
+    return None
+
+
+def _is_exact(model: Model, problem: Problem, is_endless: bool) -> bool:
+    periods = problem.period
+    assert periods is not None
+    if periods.max() > SPREAD * periods.min():  # the fastest drive would be followed through the longest period
+        halves = (slice(0, periods.size // 2), slice(periods.size // 2, periods.size))
+        verdicts = [_is_exact(model, part_of(problem, half), is_endless) for half in halves]
+        return all(verdicts)
+    members = np.arange(periods.size)
+    comparison = _Comparison(model, problem.equation, periods, members, problem.start, problem.direction)
     comparison.require_alike()
     counts = np.full(periods.size, ENDLESS) if is_endless else problem.duration // periods - 1
     drift = comparison.drift(np.maximum(counts, 0), problem.promised)
-    if drift is None:
-        return periods
-    if counts.max() > STEPPED:
+    if drift is not None and counts.max() > STEPPED:
         raise drift
-    return None
+    return drift is None
 
 
 class _Comparison:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from open_systems import open_system
+from scipy.integrate import quad
 from systems import DIMER, chain, close, close_in_size, on_dimers, random_system, refused
 
 import dimerode as dm
@@ -174,6 +175,17 @@ def test_lifetimes_of_up_to_a_million_periods(dephasing):
     close(run.efficiency, 0.25)
     close(run.transfer_time * 4 * rates, 1)
     close(run.dwell.sum("site") * 4 * rates, 1)
+
+
+def test_members_whose_periods_lie_far_apart():
+    network, s = dm.Network({}, sites=[0], trap="s*(1 + cos(s*t))", decay="s"), np.array([1e-3, 1, 1e3])
+    run = dm.efficiency(network, 0, params={"s": s}, period="2*pi/s")
+    close(run.efficiency, 1 - quad(lambda t: np.exp(-2 * t - np.sin(t)), 0, 30, epsabs=1e-12, limit=200)[0])
+    assert run.attrs["series"] == "period"
+    w = np.array([1e-6, 1, 1e4])
+    run = dm.simulate(dm.Network({(0, 1): "cos(w*t)"}), 0, [7, 100], params={"w": w}, period="2*pi/w")
+    close(run.amplitude[..., 0], np.cos(np.sin(np.outer(w, [7, 100])) / w[:, None]))
+    assert run.attrs["series"] == "period"
 
 
 def test_a_dark_state_matters_only_if_it_is_populated(monkeypatch):

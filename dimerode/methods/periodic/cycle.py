@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 FINEST = 1e-16  # no run is asked for a smaller error
 BLOCK_BYTES = 2**25  # the states of this many bytes' worth of times are held at once
+BASIS_BYTES = 2**27  # up to this size, a basis is run once, if that spares more states over all the outputs
 
 
 class Integrals(NamedTuple):
@@ -61,12 +62,12 @@ class Cycle:
         (member, state, site, site).
         """
         size, count = self.coordinates.size, densities.shape[1]
-        if self.coordinates.mixed and count <= size:
-            return self._whole(densities)
+        fits = 16 * self.members * size * self.basis_size(self.problem) <= BASIS_BYTES
+        if count > size or (self.problem.times.size > size and fits):
+            shares = densities if self.coordinates.mixed else _shares(densities)
+            return Integrals(*(shares @ part for part in self._of_basis))
         if self.coordinates.mixed:
-            return Integrals(*(densities @ part for part in self._of_basis))
-        if count > size:
-            return Integrals(*(_shares(densities) @ part for part in self._of_basis))
+            return self._whole(densities)
         self.monitor.poll()
         weights, vectors = np.linalg.eigh(densities)
         parts = self._whole(vectors.swapaxes(2, 3).reshape(self.members, -1, size))

@@ -22,6 +22,7 @@ KEPT_BYTES = 2**28  # and these are kept from one output to the next while all o
 SPARE_MATRICES = 40  # beside the powers: the series that finds P holds one for each of its terms
 MEMORY_SHARE = 0.3
 FEW_OUTPUTS, MANY_OUTPUTS = 256, 4096  # are taken at once; many if a basis of fewer states than the few serves them all
+FEW_TALLIED = 64  # in place of those few, where every output ends a step of every state
 RUN_SECONDS, LEVEL_SECONDS = 5e-4, 1e-5  # to set up a run of one period, and to take one binary digit
 SUMS_PER_LEVEL = 3  # beside those of the outputs
 
@@ -37,6 +38,8 @@ class Periodic:
         return periodic_work(problem, bounds, problem.duration / float(problem.period.min()))
 
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None:
+        from dimerode.methods.planner import plan  # which names the periodic methods among its own
+
         assert problem.period is not None
         self.problem, self.bounds, self.monitor = problem, bounds, monitor
         self.scales = scales_of(problem, bounds)
@@ -44,6 +47,11 @@ class Periodic:
         self.groups = groups_of(problem.period, each)
         self.keeps = len(self.groups) == 1 or each * problem.period.size < KEPT_BYTES
         self.kept: dict[int, Repeats] = {}
+        self.brief = {  # the groups for which the run ends within the first period
+            members.start: plan(part_of(problem, members)._replace(form="condensed", period=None), monitor)
+            for members in self.groups
+            if self._count(members) < 1
+        }
 
     def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
         """The states at some times, each reached from the start."""
@@ -52,24 +60,31 @@ class Periodic:
         values = np.empty((states, times.size, watched), complex) if into is None else into
         totals, moments = np.zeros((states, times.size, tallied)), np.zeros((states, tallied))
         for members in self.groups:
-            own, repeats = states_of(problem, members), self._repeats(members)
-            counts, phases = np.divmod(np.abs(times - problem.start), repeats.period)
-            block = outputs_at_once(problem, own.stop - own.start)
-            for first in range(0, times.size, block):
-                some = slice(first, first + block)
-                values[own, some], totals[own, some], moments[own] = repeats.at(counts[some], phases[some])[:3]
+            own = states_of(problem, members)
+            out = Frames(values[own], totals[own], moments[own])
+            if members.start in self.brief:
+                out.values[:], out.totals[:], out.moments[:] = self.brief[members.start].advance(times)[:3]
+            else:
+                self._repeat(members, times, out)
         self.monitor.labels.update(form="condensed", series=SERIES)
         return Frames(values, totals, moments)
 
-    def _repeats(self, members: slice) -> Repeats:
-        assert self.problem.period is not None
-        if members.start in self.kept:
-            return self.kept[members.start]
-        most = self.problem.duration / float(self.problem.period[members.start])
-        repeats = Repeats(part_of(self.problem, members), self.bounds, self.scales, most, self.monitor)
+    def _repeat(self, members: slice, times: np.ndarray, out: Frames) -> None:
+        problem, repeats = self.problem, self.kept.get(members.start)
+        if repeats is None:
+            repeats = Repeats(part_of(problem, members), self.bounds, self.scales, self._count(members), self.monitor)
         if self.keeps:
             self.kept[members.start] = repeats
-        return repeats
+        counts, phases = np.divmod(np.abs(times - problem.start), repeats.period)
+        block = outputs_at_once(problem, len(out.values))
+        for first in range(0, times.size, block):
+            some = slice(first, first + block)
+            out.values[:, some], out.totals[:, some], out.moments[:] = repeats.at(counts[some], phases[some])[:3]
+
+    def _count(self, members: slice) -> float:
+        """How many periods the run lasts for a group."""
+        assert self.problem.period is not None
+        return self.problem.duration / float(self.problem.period[members.start])
 
 
 def member_bytes(problem: Problem, periods: float) -> float:
@@ -89,8 +104,9 @@ def groups_of(periods: np.ndarray, each_bytes: float) -> list[slice]:
 def outputs_at_once(problem: Problem, states: int) -> int:
     """How many times are taken together. Each holds a state and, for a pure state's integrals, a density matrix."""
     basis = Cycle.basis_size(problem)
+    few = FEW_TALLIED if problem.integrands.i.size else FEW_OUTPUTS
     fitting = GROUP_BYTES // (16 * states * basis)
-    return max(1, min(fitting, MANY_OUTPUTS if basis <= FEW_OUTPUTS else FEW_OUTPUTS))
+    return max(1, min(fitting, MANY_OUTPUTS if basis <= few else few))
 
 
 def periodic_work(problem: Problem, bounds: Bounds, periods: float) -> float:
@@ -111,7 +127,7 @@ def periodic_work(problem: Problem, bounds: Bounds, periods: float) -> float:
     rows = size + blocks * counts / 2  # that each power multiplies
     if problem.integrands.i.size:
         sums = (counts + components) * (1 if problem.density else size)
-        seconds += blocks * (run_work(problem, bounds, min(sums, basis), 1) + groups * RUN_SECONDS)
+        seconds += run_work(problem, bounds, min(blocks * sums, basis), 1) + groups * blocks * RUN_SECONDS
         rows += blocks * (counts / 2 + SUMS_PER_LEVEL * components) * (1 if problem.density else 2 * size)
     flops = (2 if problem.density else 8) * members * rows * size**2
     return seconds + math.log2(2 + periods) * (flops * FLOP_SECONDS + groups * blocks * LEVEL_SECONDS)
@@ -123,6 +139,6 @@ def run_work(problem: Problem, bounds: Bounds, states: float, outputs: int) -> f
 
     assert problem.period is not None
     who = np.arange(problem.period.size).repeat(math.ceil(states))
-    end = problem.start + problem.direction * float(problem.period.mean())
+    end = problem.start + problem.direction * float(np.exp(np.log(problem.period).mean()))
     run = problem._replace(who=who, times=np.full(outputs, end), form="condensed", pooled=False, period=None)
     return choose(run, bounds).work(run, bounds)

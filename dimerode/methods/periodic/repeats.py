@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dimerode.equation.bounds import Bounds
+from dimerode.equation.bounds import Bounds, find_bounds
 from dimerode.equation.problem import Frames, Problem
 from dimerode.methods import rounding
-from dimerode.methods.pace import Scales
+from dimerode.methods.pace import Scales, scales_of
 from dimerode.methods.periodic.cycle import Cycle
 from dimerode.methods.periodic.powers import Powers
 from dimerode.monitor import Monitor
@@ -27,21 +27,23 @@ class Repeats:
 
     def __init__(self, problem: Problem, bounds: Bounds, scales: Scales, most: float, monitor: Monitor) -> None:
         assert problem.period is not None
-        self.problem, self.bounds, self.scales, self.monitor = problem, bounds, scales, monitor
+        self.problem, self.monitor = problem, monitor
         self.period = float(problem.period[0])
         self.cycle = Cycle(problem, self.period, SHARE * problem.tol / (most + 1), monitor)
         coordinates = self.cycle.coordinates
         self.initial = coordinates.of(problem.initial).reshape(self.cycle.members, -1, coordinates.size)
         self.powers = Powers(self.cycle.propagator, self.cycle.conserved(), problem.density, monitor)
-        self.error = max(self._rounding(), self.cycle.defect())
+        self.noise = getattr(self.cycle.method, "noise", None)  # implicit steps know what the rates cost them
+        self.error = self._rounding(bounds, scales)
 
-    def _rounding(self) -> float:
+    def _rounding(self, bounds: Bounds, scales: Scales) -> float:
         """What doubles cost one period's propagator: by its radians, and by the spacing of t where it ends."""
-        problem, scales = self.problem, self.scales
-        frequency = scales.frequency + problem.phases * float(self.bounds.level.max())
+        problem = self.problem
+        frequency = scales.frequency + (float(bounds.level.max()) if problem.phases else 0.0)
         spacing = math.ulp(abs(problem.start) + self.period) / 2 if problem.start else 0.0
-        of_rates = getattr(self.cycle.method, "noise", rounding.PER_RADIAN * scales.mixing * self.period)
-        return rounding.PER_RADIAN * (LEAST_RADIANS + frequency * self.period) + frequency * spacing + of_rates
+        of_rates = rounding.PER_RADIAN * scales.mixing * self.period if self.noise is None else self.noise
+        of_phases = rounding.PER_RADIAN * (LEAST_RADIANS + frequency * self.period) + frequency * spacing
+        return max(of_phases + of_rates, self.cycle.defect())
 
     def at(self, counts: np.ndarray, phases: np.ndarray) -> Frames:
         """The states after some ascending numbers of periods, and a part of a period more."""
@@ -74,10 +76,11 @@ class Repeats:
     @cached_property
     def _shadow(self) -> Powers:
         """The powers of a propagator that is as far from this one as rounding may have put it."""
-        matrix = self.cycle.propagator
+        matrix, bounds = self.cycle.propagator, find_bounds(self.problem)
+        error = self._rounding(bounds, scales_of(self.problem, bounds))  # for these members, and not their whole batch
         noise = np.random.default_rng(0).normal(size=matrix.shape[1:]) / math.sqrt(matrix.shape[1])
         sizes = np.abs(matrix).max(axis=(1, 2), keepdims=True)
-        moved = matrix + self.error * (matrix + sizes * noise * (matrix != 0))
+        moved = matrix + error * (matrix + sizes * noise * (matrix != 0))
         return Powers(moved, self.powers.conserved, self.problem.density, Monitor(stop=self.monitor.stop))
 
     def _report_rounding(self, counts: np.ndarray, states: np.ndarray, sums: np.ndarray | None) -> None:
