@@ -80,10 +80,11 @@ class Stepping:
         return Stepping(smaller, bounds, self.monitor, is_shadow=True)
 
     def _warn_if_long(self) -> None:
-        members = self.problem.equation.members
+        members, radians = self.problem.equation.members, self.bounds.pace * self.problem.duration
+        if radians < MANY_RADIANS:
+            return
         seconds = self.work(self.problem, self.bounds) * members.sweep.size / members.size
-        if seconds > LONG_RUN and self.bounds.pace * self.problem.duration > MANY_RADIANS:
-            radians = self.bounds.pace * self.problem.duration
+        if seconds > LONG_RUN:
             self.monitor.alert(
                 f"this run will take about {in_words(seconds)}, since it steps through {radians:.0e} radians. Check "
                 "that the energies, rates and times are in the units that the network names; if its drive is periodic, "
