@@ -1,6 +1,7 @@
-"""The examples in the README and the docs run, and their links lead somewhere."""
+"""The examples in the README and the docs run, their links lead somewhere, and the reference is current."""
 
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -43,3 +44,9 @@ def test_links_lead_somewhere(page):
 
 def test_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in prose(PAGES[0])] == []
+
+
+def test_reference_is_current():
+    reference = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]()
+    written = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert written == reference, "a docstring or a signature has changed; run `python docs/make_reference.py`"

@@ -58,16 +58,22 @@ def test_the_main_job_prints_saves_and_draws_the_fmo_complex(command):
     out = command("run", FMO)
     run = dm.load("fmo.nc")
     h = dm.Network(tomllib.loads(FMO.read_text())["network"]["matrix"]).matrix().toarray()
-    loss = np.diag([0, 0, 1, 0, 0, 0, 0]) + 0.001 * np.eye(7)
-    expected = abs(expm(5 * (-2j * np.pi * 0.0299792458 * h - loss / 2))[:, 0]) ** 2
+    one = np.eye(7)
+    loss = np.diag([0, 0, 1, 0, 0, 0, 0]) + 0.001 * one
+    step = -2j * np.pi * 0.0299792458 * h - loss / 2
+    liouvillian = np.kron(step, one) + np.kron(one, step.conj()) - 10 * np.diag(1 - one.ravel())
+    expected = expm(20 * liouvillian)[:, 0].reshape(7, 7).diagonal().real
     np.testing.assert_allclose(run.population[-1], expected, atol=1e-8)
+    assert run.trapped[-1].sum() > 0.8
+    assert run.attrs["form"] == "dimer"
     assert f"{run.population[-1, 0]:.9f}" in out
     assert "from the Laplace solution" in out
     assert Path("fmo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_fmo_study_without_loss_gives_the_known_populations(command):
-    command("run", FMO, "--no-figure", *["--set", "trap=0", "--set", "decay=0", "--set", "times=0.5"])
+    rates = ["--set", "trap=0", "--set", "decay=0", "--set", "dephasing=0"]
+    command("run", FMO, "--no-figure", *rates, "--set", "times=0.5")
     known = [0.772246006, 0.177749115, 0.005007729, 0.009604140, 0.011921237, 0.017896618, 0.005575154]
     np.testing.assert_allclose(dm.load("fmo.nc").population[0], known, atol=1e-8)
 

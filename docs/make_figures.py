@@ -1,0 +1,26 @@
+"""Redraw the tutorial's figures by running its own examples: `python docs/make_figures.py`."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+DOCS = Path(__file__).parent
+EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n!\[[^]]*\]\(([^)]*)\))?", re.DOTALL)  # and any image right below it
+STYLE = {"figure.figsize": (6, 3.2), "figure.constrained_layout.use": True, "savefig.dpi": 100}
+
+
+def main() -> None:
+    """Run the examples in order. What an example draws is saved as the image that follows it."""
+    plt.switch_backend("agg")
+    plt.rcParams.update(STYLE)
+    namespace: dict[str, object] = {}
+    for example, image in EXAMPLE.findall((DOCS / "tutorial.md").read_text(encoding="utf-8")):
+        exec(example, namespace)
+        if image:
+            plt.savefig(DOCS / image)
+        plt.close("all")
+
+
+if __name__ == "__main__":
+    main()
