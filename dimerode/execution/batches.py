@@ -30,7 +30,8 @@ LANE_STATE_BYTES = 2**17  # if a member's state is below this
 MANY_BATCHES = 64  # enough to keep a cluster busy
 FEW_BATCHES = 4  # enough to keep a laptop busy
 CHEAP_BATCH = 128  # the members that hide the fixed cost of a batch
-SMALL_SITES, SMALL_STATE_BYTES, SMALL_RESULT_BYTES = 64, 2**15, 2**19
+SMALL_SITES, SMALL_STATE_BYTES, SMALL_RESULT_BYTES = 160, 2**15, 2**19
+UNTHREADED_SITES = 64  # BLAS uses no threads on a small member with up to so many
 WARNINGS_KEPT = 3
 
 Result = TypeVar("Result")
@@ -71,7 +72,7 @@ class Job:
 
     @cached_property
     def is_small(self) -> bool:
-        """Whether a member is too small for BLAS to use threads on it, or to keep Ctrl-C waiting."""
+        """Whether a member is too small to keep Ctrl-C waiting."""
         return (
             self.model.size <= SMALL_SITES
             and self.state_bytes() < SMALL_STATE_BYTES
@@ -217,6 +218,6 @@ def one_blas_thread(job: Job) -> AbstractContextManager[object]:
     Some libraries take the limit for a whole process, and some for one thread. So it is set around the run, by the
     thread that will also lift it, and again around each batch.
     """
-    if job.sweep.size == 1 and job.is_small:
+    if job.sweep.size == 1 and job.is_small and job.model.size <= UNTHREADED_SITES:
         return nullcontext()
     return _blas().limit(limits=1)

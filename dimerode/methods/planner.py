@@ -26,10 +26,10 @@ from dimerode.methods.stiff.method import Implicit
 from dimerode.monitor import Monitor
 
 # Work that is small beside the rest of a call goes to the method that is preferred, and not to the cheapest:
-SLIGHT = 4e-4  # any problem is stepped, since to count the other methods' work would take as long
-MILD = 1.5e-3  # a problem that prefers the dimer form is stepped in it,
+SLIGHT = 6.5e-4  # any problem is stepped, since to count the other methods' work would take as long
+MILD = 1.7e-3  # a problem that prefers the dimer form is stepped in it,
 NEARLY = 1.3  # as it is if no other method is this many times cheaper
-BRIEF = 1.5e-3  # a problem is doubled, which keeps the digits of slow rates and small amplitudes
+BRIEF, FEW_SITES = 1.5e-3, 6  # a network of so few sites is doubled, which keeps the digits of its slow rates
 
 
 class Method(Protocol):
@@ -70,7 +70,7 @@ def choose(problem: Problem, bounds: Bounds) -> type[Method]:
     if stepping < (MILD if prefers_dimers else SLIGHT):
         return Stepping
     works = _other_works(problem, bounds)
-    if works.get(Doubling, BRIEF) < min(BRIEF, stepping):
+    if problem.equation.size <= FEW_SITES and works.get(Doubling, BRIEF) < min(BRIEF, stepping):
         return Doubling
     works[Stepping] = stepping / NEARLY if prefers_dimers else stepping
     return min(works, key=works.__getitem__)

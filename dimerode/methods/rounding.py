@@ -51,12 +51,12 @@ def limit(tol: float) -> float:
 
 def report(problem: Problem, monitor: Monitor, errors: np.ndarray | float, cause: Cause) -> None:
     """Warn of an estimated error, one for each state or for all, that passes the limit. Refuse if no digit is left."""
-    errors = np.nan_to_num(np.ravel(errors), nan=np.inf)
-    worst = int(errors.argmax())
+    errors = np.ravel(errors)
+    worst = int(errors.argmax())  # or the first NaN
     if errors[worst] <= limit(problem.promised):
         return
     member = problem.equation.members.describe(int(problem.who[worst]))
-    if errors[worst] > NO_DIGIT:
+    if not errors[worst] <= NO_DIGIT:
         raise SolverError(
             f"rounding leaves no digit of the result{member}: {cause.why}", cause.remedy.removesuffix(", or raise tol")
         )

@@ -162,12 +162,15 @@ def held_system(seed, kind):
     h = rng.normal(size=(12, 5, 5)) + 1j * rng.normal(size=(12, 5, 5)) * (seed % 2)
     h = (h + h.conj().swapaxes(1, 2)) / 2
     trap, dephasing = rng.random(12) * (kind != "closed"), 0.4 * (kind == "noisy")
+    if kind == "steady trap":
+        trap[:] = trap[0]
+    traps = {"closed": 0, "steady trap": trap[0]}
     couplings = {(i, j): dm.Samples(edges, h[:, i, j], "hold") for i in range(5) for j in range(i + 1, 5)}
     network = dm.Network(
         couplings,
         energy=[dm.Samples(edges, h[:, i, i].real, "hold") for i in range(5)],
         scale="g",
-        trap={} if kind == "closed" else {4: dm.Samples(edges, trap, "hold")},
+        trap={4: traps.get(kind, dm.Samples(edges, trap, "hold"))},
         dephasing=dephasing,
     )
 
@@ -191,7 +194,7 @@ def held_system(seed, kind):
 
 
 @pytest.mark.parametrize("g", [[1], [0.5, 1, 2]])
-@pytest.mark.parametrize(("seed", "kind"), list(enumerate(["closed", "lossy", "noisy"])))
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(["closed", "lossy", "noisy", "steady trap"])))
 def test_held_frames(seed, kind, g, pieces):
     (network, edges, solve), rho = held_system(seed, kind), random_density(seed, 5, 2)
     times, keywords = np.union1d(edges[[0, 3, 4, 11]], np.linspace(1, 3, 9)), {"params": {"g": g}}

@@ -87,7 +87,9 @@ class DenseProblem:
 
     def __init__(self, problem: Problem, bounds: Bounds) -> None:
         self.problem, self.bounds = problem, bounds
-        self.graph = bounds.generator.state_graph()
+        # ρ feels only the gaps between energies, which taking out their mean would round.
+        generator = problem.generator() if problem.density and bounds.level.any() else bounds.generator
+        self.graph = generator.state_graph()
         self.size = self.graph.size
         self.coordinates = Coordinates(problem)
         self.grouping = grouping(problem)

@@ -17,6 +17,7 @@ class HeldFrames(Piecewise):
     """The run is cut at every frame and every output, and the intervals are solved as if they were members."""
 
     series = "held frames"
+    frame_seconds = 3e-5
     cost = staticmethod(work.of_held_frames)
 
     def _through_frames(self, progress: Progress, elapsed: np.ndarray, frames: Frames) -> None:

@@ -139,7 +139,8 @@ class Ladder:
 
     def _first_rung(self, unit: float) -> tuple[int, Rung]:
         """How often `unit` is halved to make the first step; and that step's rung, as yet without its sums."""
-        self.monitor.poll(ORDER * PRODUCT_SECONDS * self.a.size * self.a.shape[1])
+        products = 2 * GROUP + math.log2(1 + self.norm * self.stretch.span)
+        self.monitor.poll(products * (1 + self.kinds) * PRODUCT_SECONDS * self.a.size * self.a.shape[1])
         powers = np.empty((GROUP, *self.a.shape), self.a.dtype)  # of A over its norm, from the first
         np.divide(self.a, self.norm, out=powers[0])
         powers[1] = self._square(powers[0])
@@ -197,7 +198,7 @@ class Ladder:
 
     def _doubled(self, rung: Rung) -> Rung:
         e, size = rung.e, rung.e.shape[1]
-        self.monitor.poll(PRODUCT_SECONDS * e.size * size)
+        self.monitor.poll()
         self.monitor.counts["doublings"] += not self.is_shadow
         if size >= LARGE:
             parts = e.view(float)

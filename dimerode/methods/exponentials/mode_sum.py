@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -11,8 +12,8 @@ from dimerode.methods.rounding import PER_RADIAN
 from dimerode.monitor import Monitor
 
 TRIDIAGONAL = 40  # from this many sites, a chain's own solver pays
-REAL_PRODUCT = 48  # and from this many, multiplying real modes by the real and imaginary parts apart
 HERMITIAN_SECONDS, LOSSY_SECONDS = 1e-9, 1e-8  # at the most, times N³
+TINY = 1e-300
 MARGIN = 2.0  # on an estimate of rounding
 NEAR, NEAR_ORDER = 1e-2, 7  # two modes that part by less than this over the run are integrated by a series
 
@@ -23,7 +24,7 @@ class IllConditioned(Exception):
 
 def uniform_rates(h: np.ndarray) -> np.ndarray | None:
     """Each member's γ, if all are of the form Hermitian − iγ; else None."""
-    diagonal = np.einsum("mii->mi", h).imag
+    diagonal = h.diagonal(0, 1, 2).imag
     if (diagonal != diagonal[:, :1]).any():
         return None
     differing = np.count_nonzero(h != h.conj().swapaxes(1, 2))
@@ -32,17 +33,20 @@ def uniform_rates(h: np.ndarray) -> np.ndarray | None:
 
 def hermitian_modes(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The levels and modes of Hermitian matrices, whose diagonals' imaginary parts are not read."""
-    size = h.shape[1]
-    if h.dtype == complex and np.count_nonzero(h.imag) == np.count_nonzero(np.einsum("mii->mi", h).imag):
+    if h.dtype == complex and _is_banded(h.imag, 0):
         h = h.real
-    diagonal, beside = h.diagonal(0, 1, 2), h.diagonal(1, 1, 2)
-    if size >= TRIDIAGONAL and h.dtype == float:
-        is_chain = np.count_nonzero(h) == np.count_nonzero(diagonal) + 2 * np.count_nonzero(beside)
+    if h.shape[1] >= TRIDIAGONAL and h.dtype == float and _is_banded(h, 1):
+        solve = partial(linalg.eigh_tridiagonal, check_finite=False)
         with suppress(linalg.LinAlgError):  # the general solver is the more robust
-            if is_chain:
-                levels, modes = zip(*map(linalg.eigh_tridiagonal, diagonal, beside), strict=True)
-                return np.array(levels), modes[0][None] if len(h) == 1 else np.array(modes)
+            levels, modes = zip(*map(solve, h.diagonal(0, 1, 2), h.diagonal(1, 1, 2)), strict=True)
+            return np.array(levels), modes[0][None] if len(h) == 1 else np.array(modes)
     return np.linalg.eigh(h)
+
+
+def _is_banded(matrices: np.ndarray, width: int) -> bool:
+    is_set = matrices != 0
+    within = sum(np.count_nonzero(is_set.diagonal(offset, 1, 2)) for offset in range(-width, width + 1))
+    return bool(within == np.count_nonzero(is_set))
 
 
 class ModeSum:
@@ -61,18 +65,12 @@ class ModeSum:
             inverse = self.modes.conj().swapaxes(1, 2)
             self.drift = MARGIN * PER_RADIAN * np.abs(levels).max(axis=1) * self._lifetimes(rates)
         monitor.poll()
-        self.shares = _times(stretch.states, inverse.swapaxes(1, 2))
-        self.sites, ends = (
-            np.unique(np.stack([stretch.i, stretch.j]), return_inverse=True) if stretch.i.size else (stretch.i,) * 2
-        )
-        self.ends = ends.reshape(2, -1)
-        self.times_at_once = times_that_fit(members * size * (states + states // stretch.pool * self.sites.size))
-        if stretch.i.size:
-            self._prepare_integrals()
+        self.shares = _times(inverse, stretch.states.swapaxes(1, 2))  # (member, mode, state)
+        rows = self._prepare_integrals() if stretch.i.size else 0
+        self.times_at_once = times_that_fit(members * size * (states + rows))
 
     def _lifetimes(self, rates: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.minimum(self.stretch.span, 1 / np.abs(np.maximum(rates, 0)))
+        return np.minimum(self.stretch.span, 1 / np.maximum(rates, TINY))
 
     def _lossy_modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The levels, the modes, their inverse, and the error that the measured residuals and conditioning leave."""
@@ -96,17 +94,22 @@ class ModeSum:
 
     def evolve(self, elapsed: np.ndarray) -> Reached:
         """The states at some times."""
-        members, states, size = self.shares.shape
+        members, size, states = self.shares.shape
         with np.errstate(over="ignore", invalid="ignore"):
             phases = _phases(self.levels, elapsed)
-            turned = (self.shares[:, :, None] * phases[:, None]).reshape(members, -1, size)
-            values = _times(turned, self.modes[:, self.stretch.watch].swapaxes(1, 2))
-            totals = self._integrals(elapsed, phases) if self.stretch.i.size else None
-        return Reached(values.reshape(members, states, elapsed.size, -1), totals, None, self.drift)
+            turned = (self.shares[..., None] * phases[:, :, None]).reshape(members, size, -1)
+            values = _times(self.modes[:, self.stretch.watch], turned).reshape(members, -1, states, elapsed.size)
+            totals = self._integrals(elapsed, phases.swapaxes(1, 2)) if self.stretch.i.size else None
+        return Reached(values.transpose(0, 2, 3, 1), totals, None, self.drift)
 
-    def _prepare_integrals(self) -> None:
-        """Between two modes, ρ_ab changes as exp(zt). Its integral is (exp(zt) − 1)/z, or a series where z is small."""
-        span, shares = self.stretch.span, self.stretch.pooled(self.shares)
+    def _prepare_integrals(self) -> int:
+        """Between two modes, ρ_ab changes as exp(zt). Its integral is (exp(zt) − 1)/z, or a series where z is small.
+
+        Returns how many rows of the modes they read at each time.
+        """
+        span, shares = self.stretch.span, self.stretch.pooled(self.shares.swapaxes(1, 2))
+        self.sites, ends = np.unique(np.concatenate([self.stretch.i, self.stretch.j]), return_inverse=True)
+        self.ends = ends.reshape(2, -1)
         rho = shares.swapaxes(2, 3) @ shares.conj()
         z = (-1j * (self.levels[:, :, None] - self.levels[:, None].conj()))[:, None]
         is_near = np.abs(z) * span < NEAR
@@ -120,6 +123,7 @@ class ModeSum:
             coefficients.append(product_entries(rows @ term, rows, *self.ends) / math.factorial(k))
             term = term * (z * span)
         self.polynomial = np.stack(coefficients, axis=2)  # in t/span: (member, pool, order, integral)
+        return shares.shape[1] * self.sites.size
 
     def _integrals(self, elapsed: np.ndarray, phases: np.ndarray) -> np.ndarray:
         rows = (self.modes[:, None, self.sites] * phases[:, :, None])[:, None]  # (member, 1, time, site, mode)
@@ -132,8 +136,8 @@ class ModeSum:
 
 
 def _phases(levels: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-    """exp(−iλt) as (member, time, mode). The tangent of half the angle gives both its cosine and its sine."""
-    turns = levels.real[:, None] / (-2 * np.pi) * elapsed[:, None]
+    """exp(−iλt) as (member, mode, time). The tangent of half the angle gives both its cosine and its sine."""
+    turns = levels.real[..., None] / (-2 * np.pi) * elapsed
     turns -= np.rint(turns)
     turns *= np.pi
     tangent = np.tan(turns, out=turns)
@@ -142,15 +146,12 @@ def _phases(levels: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
     np.subtract(twice_cosine_squared, 1, out=phases.real)
     np.multiply(twice_cosine_squared, tangent, out=phases.imag)
     if levels.dtype == complex:
-        phases *= np.exp(levels.imag[:, None] * elapsed[:, None])
+        phases *= np.exp(levels.imag[..., None] * elapsed)
     return phases
 
 
-def _times(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Complex rows times matrices that may be real."""
-    if matrices.dtype == complex or matrices.shape[1] < REAL_PRODUCT:
-        return rows @ matrices.astype(complex, copy=False)
-    parts = np.concatenate([rows.real, rows.imag], axis=1) @ matrices
-    product = np.empty((*rows.shape[:2], matrices.shape[2]), complex)
-    product.real, product.imag = np.split(parts, 2, axis=1)
-    return product
+def _times(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Matrices times complex columns. Real ones act on both parts at once."""
+    if matrices.dtype == complex:
+        return matrices @ columns
+    return (matrices @ np.ascontiguousarray(columns).view(float)).view(complex)

@@ -36,6 +36,7 @@ class Piecewise:
     """Applies an exponential to each constant stretch of a run. A subclass says which."""
 
     series: str
+    frame_seconds = 3e-4  # roughly, for a small network
 
     @staticmethod
     def cost(sizes: Sizes) -> float:
@@ -53,6 +54,8 @@ class Piecewise:
         self.dense = dense = DenseProblem(problem, bounds)
         rows = dense.grouping.rows
         self.edges = frame_edges(problem) if problem.equation.drives else None
+        if self.edges is not None:
+            monitor.poll(self.edges.size * self.frame_seconds)
         chunk = self._rows_at_once()
         self.chunks = [self._begin(slice(first, min(first + chunk, rows))) for first in range(0, rows, chunk)]
         monitor.labels.update(form="condensed", series=self.series)
@@ -140,6 +143,8 @@ class Piecewise:
             stack = dense.stretch(progress.rows, channels, progress.states, ends[:1])
             weights = dense.weights(progress.rows, channels) if dense.live.size else None
             count = channels.shape[1]
+            if weights is not None:
+                weights = np.broadcast_to(weights, (*weights.shape[:2], count, weights.shape[3]))
             for k in range(count):
                 some = slice(bounds[first + k], bounds[first + k + 1])
                 stretch = stack._replace(matrices=stack.matrices[k::count], states=progress.states)
@@ -189,15 +194,16 @@ class Piecewise:
     def _report_rounding(self, times: np.ndarray, values: np.ndarray) -> None:
         """Lost phases come first, since they too can make a state overflow, with no gain to blame."""
         problem, bounds, each = self.problem, self.bounds, self.dense.grouping.states
-        drift = self.dense.level_factor * np.concatenate([progress.drift for progress in self.chunks]).repeat(each)
+        unnoticed = rounding.limit(problem.promised)
         level = rounding.PER_RADIAN * rounding.by_state(problem, bounds.level)
-        shows_level = problem.phases and not problem.density
-        if shows_level and level.max() * problem.duration > rounding.limit(problem.promised) / 2:
+        if problem.phases and not problem.density and level.max() * problem.duration > unnoticed:
             left = np.nan_to_num(np.minimum(np.abs(values).max(axis=2), 1))
             turned = level * (left * np.abs(times - problem.start)).max(axis=1)
             rounding.report(problem, self.monitor, turned, rounding.PHASE)
-        is_phase = bounds.width.max() > bounds.damping.max() or not (problem.density or problem.equation.loses())
-        rounding.report(problem, self.monitor, drift, rounding.PHASE if is_phase else rounding.RATE)
+        drift = self.dense.level_factor * np.concatenate([progress.drift for progress in self.chunks])
+        if drift.max() > unnoticed:
+            is_phase = bounds.width.max() > bounds.damping.max() or not (problem.density or problem.equation.loses())
+            rounding.report(problem, self.monitor, drift.repeat(each), rounding.PHASE if is_phase else rounding.RATE)
         if (problem.may_grow or problem.density) and not (finite := np.abs(values).max(axis=2) < HUGE).all():
             state, time = np.argwhere(~finite)[0]
             member = problem.equation.members.describe(problem.who[state])

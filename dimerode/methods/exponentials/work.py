@@ -25,16 +25,16 @@ MATRIX_BYTES = 160  # for each entry of the matrix, with the copies that a metho
 SERIES_BYTES = 2**30  # the most for the terms of dense products
 MILD_GROWTH = 3.0  # dense products allow a state to grow by e to this power
 
-SET_UP = 1.5e-4
+SET_UP = 3e-4
 CALL = 1.5e-6  # of NumPy
 MULTIPLY = 3.0e-11  # each real multiplication in a product of large matrices
 SMALL_PRODUCT = 1.5e-7  # each product in a stack of them
 STREAM = 1.5e-10  # each real number of a matrix that a product reads
 PASS = 1.0e-9  # each real number in an elementwise operation
 ENTRY = 1.2e-8  # each entry of the graph, on its way into a matrix
-PHASE = 2.5e-8  # a sine and a cosine
+PHASE = 1.5e-8  # a sine and a cosine
 # A decomposition, as seconds for each N² and for each N³:
-CHAIN, SYMMETRIC, HERMITIAN, LOSSY = (4e-8, 5e-12), (8e-8, 7e-11), (1.2e-7, 3.5e-10), (7e-7, 2.5e-9)
+CHAIN, SYMMETRIC, HERMITIAN, LOSSY = (4e-8, 5e-12), (8e-8, 7e-11), (1.2e-7, 3.5e-10), (9e-7, 2.5e-9)
 STAGES_PER_RADIAN, LEAST_STAGES = 5.0, 10
 
 
@@ -83,7 +83,7 @@ class Sizes(NamedTuple):
         if self.frames > 1:
             built += self.frames * ENTRY / 3 * self.entries
         outputs = 4 * PASS * self.frames * self.times * self.states * self.watched
-        return SET_UP * (1 + self.mixed + (self.frames > 1)) + self.rows * (built + outputs)
+        return SET_UP * (1 + 1.5 * self.mixed + (self.frames > 1)) + self.rows * (built + outputs)
 
 
 def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
@@ -158,7 +158,7 @@ def of_modes(sizes: Sizes) -> float:
     n, times, states = sizes.size, sizes.times, sizes.states
     if sizes.mixed or sizes.moments or (not sizes.is_normal and 4 * mode_sum.MARGIN * sizes.lasting > 1):
         return math.inf
-    parts = 1 if sizes.is_real and sizes.is_normal and n >= mode_sum.REAL_PRODUCT else 2
+    parts = 1 if sizes.is_real and sizes.is_normal else 2
     each = _decomposition(sizes) + sizes.product(states, parts) + times * n * (PHASE + 4 * PASS * states)
     each += sizes.product(states * times, parts) * sizes.watched / n
     calls = 50 if sizes.is_normal else 80

@@ -12,6 +12,7 @@ from dimerode.kernel.density import Density
 from dimerode.kernel.step import Stage
 from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
 from dimerode.methods.stepping.packing import aligned, spare_slots
+from dimerode.model.expression import walk
 from dimerode.model.limits import release_free_memory
 from dimerode.monitor import Monitor
 
@@ -37,7 +38,11 @@ STAGES_PER_RADIAN = {"constant": 1.3, "tallied": 4.0, "driven": 7.0}
 STAGES_PER_RATE = 1.3  # for each unit of the fastest rate × time, as a multiple of those
 STAGES_PER_PIECE = 12  # of samples, at whose times every step ends
 STAGES_PER_PERIOD = 60  # of a drive, however weak it is
-SET_UP, STAGE_SECONDS = 2e-4, 3e-8  # for a problem; for each stage of each group
+SET_UP, STAGE_SECONDS = 5e-4, 3e-8  # for a problem; for each stage of each group
+PACKING_SECONDS = 5e-8  # for each site and dimer
+PIECE_SECONDS, CURVE_SECONDS = 1e-6, 4e-7  # to fit each piece of samples, and each curve over it
+QUADRATURE_SECONDS, TALLIED_STAGE_SECONDS = 8e-6, 1e-7  # for each output of a group's integrals, and each stage
+CROWDED, CROWDED_SHARE = 8, 0.6  # with so many dimers to a site, an entry costs only this much of a sparse one
 ENTRY_SECONDS = 4e-10  # for each entry of the generator, in each stage of each state
 TRANSFER_ENTRIES, DIMER_ENTRIES, DRIVEN_ENTRIES = 5, 4, 2.5  # how many entries such a one counts as
 OUTPUT_SECONDS = 1.5e-10  # for each term of the series, in each entry of an output
@@ -59,12 +64,20 @@ def stepping_work(problem: Problem, bounds: Bounds) -> float:
     watched = generator.state_size() if problem.watch is None else problem.watch.size
     outputs = problem.times.size * watched * TERMS_PER_OUTPUT * OUTPUT_SECONDS
     each_stage = STAGE_SECONDS / lanes + ENTRY_SECONDS * _entries(problem, bounds, lanes)
-    return SET_UP + -(-states // lanes) * lanes * (stages * each_stage + outputs)
+    if problem.integrands.i.size and not problem.unravelling:
+        outputs += problem.times.size * QUADRATURE_SECONDS / lanes
+        each_stage += TALLIED_STAGE_SECONDS / lanes
+    set_up = SET_UP + PACKING_SECONDS * (generator.graph.size + len(generator.graph.pairs))
+    if equation.drives:
+        set_up += _knots(problem) * (PIECE_SECONDS + CURVE_SECONDS * sum(drive.variants for drive in equation.drives))
+    return set_up + -(-states // lanes) * lanes * (stages * each_stage + outputs)
 
 
 def _knots(problem: Problem) -> int:
-    grids = {drive.node.leaf.samples.times.size for drive in problem.equation.drives if drive.node.op == "samples"}
-    return max(grids, default=0)
+    """How many times of the finest samples lie within the run."""
+    leaves = [node for drive in problem.equation.drives for node in walk(drive.node) if node.op == "samples"]
+    grid = max((leaf.leaf.samples.times for leaf in leaves), key=len, default=None)
+    return 0 if grid is None else int(np.ptp(grid.searchsorted([problem.start, problem.stop])))
 
 
 def _entries(problem: Problem, bounds: Bounds, lanes: int) -> float:
@@ -79,7 +92,10 @@ def _entries(problem: Problem, bounds: Bounds, lanes: int) -> float:
             entries = entries * generator.tiers.size + 2 * levels * len(generator.tiers.links)
     else:
         entries = 2 * generator.state_size() + 2 * generator.state_dimers()
-        entries *= DIMER_ENTRIES if problem.form == "dimer" else 1
+        if problem.form == "dimer":
+            entries *= DIMER_ENTRIES
+        elif generator.state_dimers() > CROWDED * generator.state_size():
+            entries *= CROWDED_SHARE
     return entries * (DRIVEN_ENTRIES if problem.equation.drives else 1)
 
 
