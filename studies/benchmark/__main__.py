@@ -8,7 +8,18 @@ RACES = ("single", "sweep", "lattice", "driven-lattice", "dephasing", "trimer-ma
 RACES += ("power-grid", "power-grid-phases", "trajectories")
 RACES += ("collapse",)
 SPECTRA = ("eigenstates", "absorption")
-MEASURES = (*SPECTRA, "thermal-efficiency", "scale", "stiff", "laplace", "start-up", "machine", "ensemble")
+MEASURES = (
+    "scripts",
+    "survey",
+    *SPECTRA,
+    "thermal-efficiency",
+    "scale",
+    "stiff",
+    "laplace",
+    "start-up",
+    "machine",
+    "ensemble",
+)
 PACKAGES = ("dimerode", "numba", "numpy", "scipy", "qutip", "heyoka", "dynamiqs")
 
 
@@ -31,9 +42,10 @@ def main() -> None:
             for row in trajectories() if part == "trajectories" else race(part):
                 print(row, flush=True)
     for part in (part for part in parts if part in MEASURES):
-        from studies.benchmark import scale, spectra, thermal_efficiency
+        from studies.benchmark import scale, scripts, spectra, survey, thermal_efficiency
 
         homes = {**dict.fromkeys(SPECTRA, spectra), "thermal-efficiency": thermal_efficiency}
+        homes.update(scripts=scripts, survey=survey)
         print()
         for row in getattr(homes.get(part, scale), part.replace("-", "_"))():
             print(row, flush=True)

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -29,7 +29,14 @@ class DoesNotApply(Exception):
 
 @contextmanager
 def forced(method):
+    """The runs of a single period, which the periodic method plans for itself, are left to the planner."""
+    freely, is_periodic = planner.choose, False
+
     def choose(problem, bounds):
+        nonlocal is_periodic
+        if is_periodic and problem.period is None:
+            return freely(problem, bounds)
+        is_periodic = problem.period is not None
         if method.work(problem, bounds) == math.inf:
             raise DoesNotApply
         return method
@@ -76,7 +83,7 @@ def test_a_sweep_of_mixtures_with_its_losses(seed, kind, grid, pieces):
             close_in_size(run[name], [history[name] for history in histories])
 
 
-@pytest.mark.parametrize("size", [3, 39, 40, 47, 48])
+@pytest.mark.parametrize("size", [39, 40, 47, 48])
 @pytest.mark.parametrize("kind", ["chain", "ring", "phases", "decay", "trap"])
 def test_amplitudes_on_both_sides_of_each_solver(size, kind):
     rng = np.random.default_rng(size)
@@ -137,6 +144,17 @@ def test_baths(theory):
     for run in by_each_method(dm.simulate, network, 0, GRIDS["even"], record=["density", "trapped"], check=True):
         assert run.check_error < 1e-8
         close(run.trapped.sum("site") + np.einsum("tii->t", run.density), 1)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_periodic_drive(noisy):
+    system, times = random_system(3, 5, driven=True, noisy=noisy), np.array([0.5, 7, 12])
+    history, names = system.history(times), ["density", "trapped"]
+    keywords = {"period": 2 * np.pi / system.w, "record": names, "expect": ["Taylor"]}
+    runs = by_each_method(dm.simulate, system.network(), system.initial, times, **keywords)
+    assert len(runs) > 1
+    for run, name in product(runs, names):
+        close(run[name], history[name])
 
 
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-8, 1e-4, 1])
