@@ -1,4 +1,4 @@
-"""How fast a network's Hamiltonian alone turns a state, apart from the rates that damp it."""
+"""A closer look at a generator than its bounds take: what in it oscillates, what damps, and what comes in pulses."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,15 @@ import numpy as np
 
 from dimerode.equation.binding import PROBES
 from dimerode.equation.bounds import Bounds
+from dimerode.equation.pieces import Fitter, Window
 from dimerode.equation.problem import Problem
 from dimerode.equation.quantity import Quantity
+from dimerode.model.expression import walk
 
 FEW_NUMBERS = 2**20  # beyond so many values at all the probes, only a few are tried
 FEW_PROBES = 3
+WAVES = ("add", "mul", "sin", "cos")  # a rate made of these alone has no pulse
+MISSED = 4.0  # a mean size of so many times the pace shows that the probes fell between pulses
 
 
 class Scales(NamedTuple):
@@ -60,3 +64,33 @@ def scales_of(problem: Problem, bounds: Bounds) -> Scales:
         gain += largest_sum(values(equation.off_diagonal_decay()), equation.places.pairs)
     frequency = hopping + sides * float(np.ptp(energy.real, axis=2).max()) / 2
     return Scales(frequency, hopping, mixing, fading, gain)
+
+
+def fitter_for(problem: Problem, bounds: Bounds) -> Fitter:
+    """A fitter whose pieces are as long as the drives allow."""
+    fitter = Fitter(problem.equation, float(bounds.strength.sum()), bounds.pace, problem.direction)
+    fitter.guess = max(fitter.guess, problem.duration)
+    return fitter
+
+
+def first_window(problem: Problem, bounds: Bounds) -> Window | None:
+    """The pieces of the drives over a period, or over as much of the run as one window holds. None for no time."""
+    length = problem.duration if problem.period is None else min(problem.duration, float(problem.period.max()))
+    begin = problem.direction * problem.start
+    if begin + length == begin:
+        return None
+    return fitter_for(problem, bounds).fit(begin, begin + length, problem.tol / length, length)
+
+
+def with_pulses(problem: Problem, bounds: Bounds) -> Bounds:
+    """The bounds by which to count work. A pulse of a fast rate makes a run stiff, though no probe may have met it."""
+    rates = (drive.node for drive in problem.equation.drives if drive.rule != "finite")
+    steps = (node for tree in rates for node in walk(tree) if node.timed and (node.args or node.leaf is not None))
+    if problem.unravelling or all(node.op in WAVES for node in steps):
+        return bounds
+    window = first_window(problem, bounds)
+    if window is None:
+        return bounds
+    mean = np.average(window.peaks, axis=0, weights=np.diff(window.edges))
+    pace = float((mean[problem.equation.wiring()] * bounds.strength).max())
+    return bounds._replace(pace=pace) if pace > MISSED * bounds.pace else bounds

@@ -18,6 +18,7 @@ from dimerode.methods.exponentials.work import measure
 from dimerode.methods.lifetimes.linear_solve import LinearSolve
 from dimerode.methods.lifetimes.outcome import Outcome
 from dimerode.methods.lifetimes.until_empty import UntilEmpty
+from dimerode.methods.pace import with_pulses
 from dimerode.methods.periodic.for_ever import GeometricSums
 from dimerode.methods.periodic.method import Periodic
 from dimerode.methods.rounding import require_digits
@@ -66,6 +67,7 @@ def choose(problem: Problem, bounds: Bounds) -> type[Method]:
     """The cheapest method."""
     if problem.must_step or problem.ports:
         return Stepping
+    bounds = with_pulses(problem, bounds)
     prefers_dimers, stepping = problem.form == "dimer", Stepping.work(problem, bounds)
     if stepping < (MILD if prefers_dimers else SLIGHT):
         return Stepping

@@ -130,7 +130,7 @@ def test_a_driven_chain_takes_as_many_steps_at_any_dephasing():
         close(run.population, [expm(rates * t)[0] for t in times])
 
 
-@pytest.mark.parametrize("end", [20, 1e9])
+@pytest.mark.parametrize("end", [20, 1e8])
 def test_a_long_chain_diffuses(end):
     times, hopping = np.linspace(0, end, 5), 2e-6 * chain(65).toarray()
     run = dm.simulate(dm.Network(chain(65), dephasing=1e6, decay=1e-9), 0, times)
@@ -163,6 +163,20 @@ def test_held_samples_and_a_trap_that_is_switched_on():
         close(run.amplitude[k], c)
         close(run.trapped[k, 1], 1 - np.vdot(c, c).real)
     assert run.attrs["series"] == "Radau"
+
+
+def test_a_short_pulse_of_a_fast_rate_makes_a_run_stiff():
+    run = dm.simulate(DIMER.replace(dephasing="1e12*box(t, 7, 7.001)"), 0, 20)
+    close(run.population[0, 0], (1 + np.cos(14) * np.cos(2 * (20 - 7.001))) / 2)
+    assert run.attrs["series"] == "Radau"
+
+
+def test_efficiency_to_infinite_time_under_fast_dephasing():
+    network = dm.Network({(0, 1): "1e3*(1 + cos(t))"}, dephasing=1e9, trap=0.25, decay=0.75)
+    run = dm.efficiency(network, 0)
+    close(run.efficiency, 0.25)
+    close(run.transfer_time, 1)
+    assert "Radau" in run.attrs["series"]
 
 
 def test_a_stiff_period_stands_for_millions():

@@ -10,7 +10,7 @@ from dimerode.equation.parts import part_of
 from dimerode.equation.problem import Problem
 from dimerode.methods.lifetimes.outcome import Outcome, outcome_at
 from dimerode.methods.lifetimes.until_empty import UntilEmpty
-from dimerode.methods.pace import scales_of
+from dimerode.methods.pace import scales_of, with_pulses
 from dimerode.methods.periodic.method import SERIES, groups_of, member_bytes, periodic_work, run_work
 from dimerode.methods.periodic.repeats import Repeats
 from dimerode.monitor import Monitor
@@ -34,7 +34,7 @@ class GeometricSums:
         if problem.period is None or not equation.loses() or equation.last_time() < math.inf:
             return math.inf
         problem = _over_one_period(problem)
-        bounds = find_bounds(problem)
+        bounds = with_pulses(problem, find_bounds(problem))
         seconds = periodic_work(problem, bounds, 2.0**USUAL_LEVELS)
         if seconds < QUICK:
             return seconds

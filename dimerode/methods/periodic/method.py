@@ -8,7 +8,7 @@ import numpy as np
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.parts import part_of, states_of
 from dimerode.equation.problem import Frames, Integrands, Problem
-from dimerode.methods.pace import scales_of
+from dimerode.methods.pace import scales_of, with_pulses
 from dimerode.methods.periodic.cycle import Cycle
 from dimerode.methods.periodic.powers import FLOP_SECONDS
 from dimerode.methods.periodic.repeats import Repeats
@@ -141,4 +141,4 @@ def run_work(problem: Problem, bounds: Bounds, states: float, outputs: int) -> f
     who = np.arange(problem.period.size).repeat(math.ceil(states))
     end = problem.start + problem.direction * float(np.exp(np.log(problem.period).mean()))
     run = problem._replace(who=who, times=np.full(outputs, end), form="condensed", pooled=False, period=None)
-    return choose(run, bounds).work(run, bounds)
+    return choose(run, bounds).work(run, with_pulses(run, bounds))

@@ -9,14 +9,14 @@ from dimerode.equation.parts import part_of, states_of
 from dimerode.equation.problem import Frames, Problem
 from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
-from dimerode.methods.pace import scales_of
+from dimerode.methods.pace import fitter_for, scales_of
 from dimerode.methods.stepping.control import stepping_work
 from dimerode.methods.stepping.stepper import LONG_RUN, in_words
 from dimerode.methods.stiff.linear import linear_of
 from dimerode.methods.stiff.march import March
 from dimerode.methods.stiff.radau import collocation
 from dimerode.methods.stiff.stages import DirectStages, IteratedStages
-from dimerode.methods.stiff.work import GAIN_PER_STEP, STAGES, Costs, fitter_for, implicit_work
+from dimerode.methods.stiff.work import GAIN_PER_STEP, STAGES, Costs, implicit_work
 from dimerode.monitor import Monitor
 
 # Where a state may grow, a second run with other steps shows what rounding has grown into.

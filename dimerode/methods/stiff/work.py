@@ -10,9 +10,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.generator import Generator
 from dimerode.equation.noise import ENTRY_BYTES
-from dimerode.equation.pieces import Fitter
 from dimerode.equation.problem import Problem
-from dimerode.methods.pace import Scales, scales_of
+from dimerode.methods.pace import Scales, first_window, scales_of
 from dimerode.methods.stepping.control import stepping_work
 from dimerode.model.limits import memory
 
@@ -133,23 +132,13 @@ def _steps(problem: Problem, bounds: Bounds, scales: Scales) -> float:
     return steps + scales.frequency * ringing / RADIANS_PER_STEP + scales.gain * problem.duration / GAIN_PER_STEP
 
 
-def fitter_for(problem: Problem, bounds: Bounds) -> Fitter:
-    """A fitter whose pieces are as long as the drives allow."""
-    fitter = Fitter(problem.equation, float(bounds.strength.sum()), bounds.pace, problem.direction)
-    fitter.guess = max(fitter.guess, problem.duration)
-    return fitter
-
-
 def _pieces(problem: Problem, bounds: Bounds) -> tuple[float, float]:
     """How many pieces the drives have, and how many jumps, as far as their first window tells."""
-    length = problem.duration
-    if problem.period is not None:
-        length = min(length, float(problem.period.max()))
-    begin = problem.direction * problem.start
-    if begin + length == begin:
+    window = first_window(problem, bounds)
+    if window is None:
         return 0.0, 0.0
-    edges, coefficients, peaks = fitter_for(problem, bounds).fit(begin, begin + length, problem.tol / length, length)
+    edges, coefficients, peaks = window
     ends, beginnings = coefficients.sum(axis=2), coefficients @ (-1.0) ** np.arange(coefficients.shape[2])
     jumps = (np.abs(beginnings[1:] - ends[:-1]) > JUMP * peaks.max(axis=0)).any(axis=1).sum()
-    windows = problem.duration / (edges[-1] - begin)
+    windows = problem.duration / (edges[-1] - edges[0])
     return windows * len(peaks), windows * float(jumps)
