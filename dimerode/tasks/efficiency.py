@@ -15,6 +15,7 @@ from dimerode.equation.problem import Problem, pose
 from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
+from dimerode.methods.lifetimes.balance import collapse_bytes
 from dimerode.methods.lifetimes.dark import THRESHOLD
 from dimerode.methods.lifetimes.linear_solve import MOST_WORK
 from dimerode.methods.lifetimes.outcome import Outcome, outcome_at
@@ -133,7 +134,7 @@ class _Efficiency(Task):
 
     def state_bytes(self) -> float:
         if self.holds_densities:
-            return 100.0 * self.model.size**2 + super().state_bytes()
+            return 100.0 * self.model.size**2 + collapse_bytes(self.model.places.operators) + super().state_bytes()
         return super().state_bytes() * (self.model.size / 2 if self.density else self.initial.components)
 
     def least_batch(self) -> int:

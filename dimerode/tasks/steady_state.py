@@ -14,6 +14,7 @@ from dimerode.equation.problem import Frames, Problem
 from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
+from dimerode.methods.lifetimes.balance import collapse_bytes
 from dimerode.methods.lifetimes.dark import THRESHOLD
 from dimerode.methods.lifetimes.small import SMALL, least_in_lanes
 from dimerode.methods.steady.constant import constant_steady_state
@@ -97,7 +98,7 @@ def steady_state(
         layout.add(name)
     for name, observable in observables.items():
         layout.add(name, dtype=float if observable.real else complex, meaning=name)
-    job = _SteadyState(model, sweep, layout, tolerance(tol), _Wanted(states, cycle, names, observables))
+    job = _SteadyState(model, sweep, layout, tolerance(tol), _Inquiry(states, cycle, names, observables))
     if check:
         job.check = SteadyCheck(job, cycle)
         layout.add("check_error")
@@ -126,7 +127,7 @@ def _read_record(record: str | Iterable[str] | None, model: Model) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-class _Wanted(NamedTuple):
+class _Inquiry(NamedTuple):
     """The arguments of a steady state, read and checked."""
 
     initial: Initial | None
@@ -138,16 +139,16 @@ class _Wanted(NamedTuple):
 class _SteadyState(Task):
     task = "steady_state"
 
-    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, wanted: _Wanted) -> None:
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, inquiry: _Inquiry) -> None:
         super().__init__(model, sweep, layout, tol)
-        self.wanted = wanted
+        self.inquiry = inquiry
         self.span = (0.0, 0.0)
-        if wanted.period:
-            self.span = (0.0, float(periods_of(wanted.period, sweep.members(0, 1))[0]))
+        if inquiry.period:
+            self.span = (0.0, float(periods_of(inquiry.period, sweep.members(0, 1))[0]))
         self.check: SteadyCheck | None = None
 
     def settings(self) -> Settings:
-        initial, period, _, observables = self.wanted
+        initial, period, _, observables = self.inquiry
         observe = {name: observable.operator for name, observable in observables.items()}
         return Settings(initial=initial, observe=observe, period=period)
 
@@ -158,7 +159,7 @@ class _SteadyState(Task):
         return math.inf
 
     def state_bytes(self) -> float:
-        return MEMBER_BYTES * self.model.size**2 + super().state_bytes()
+        return MEMBER_BYTES * self.model.size**2 + collapse_bytes(self.model.places.operators) + super().state_bytes()
 
     def least_batch(self) -> int:
         is_lossy = not self.model.kinds.isdisjoint(("decay", "trap", "emission"))
@@ -175,20 +176,20 @@ class _SteadyState(Task):
 
     def _fill_from_state(self, equation: Equation, out: Arrays, monitor: Monitor) -> np.ndarray:
         """Fill the variables, and give ρ."""
-        wanted, sites, initial = self.wanted, self.layout.sites, self._initial(equation)
-        books = Books(equation, [line for name in wanted.names for line in LINES.get(name, ())], sites)
+        inquiry, sites, initial = self.inquiry, self.layout.sites, self._initial(equation)
+        books = Books(equation, [line for name in inquiry.names for line in LINES.get(name, ())], sites)
         if equation.drives:
             found = self._over_a_period(equation, initial, books, monitor)
         else:
             found = constant_steady_state(equation, initial, books.integrands, self.tol, monitor)
 
         rates, snapshot = books.read(found.rates), _snapshot(equation, found.rho)
-        for name in wanted.names:
+        for name in inquiry.names:
             if name in LINES:
                 out[name][:] = sum(rates[line] for line in LINES[name])
             else:
                 out[name][:] = snapshot.measure(name, sites)[:, 0]
-        for name, observable in wanted.observables.items():
+        for name, observable in inquiry.observables.items():
             out[name][:] = snapshot.expectation(observable)[:, 0]
         if self.check and "check_error" in out:
             self.check.compare(equation, initial, (found.rho, found.starts), out["check_error"], monitor)
@@ -196,15 +197,15 @@ class _SteadyState(Task):
 
     def _initial(self, equation: Equation) -> np.ndarray | None:
         """ρ (members or 1, site, site)."""
-        if self.wanted.initial is None:
+        if self.inquiry.initial is None:
             return None
         used, which = np.unique(equation.members.initial(), return_inverse=True)
-        densities = np.array([self.wanted.initial.states[k].density() for k in used.tolist()])
+        densities = np.array([self.inquiry.initial.states[k].density() for k in used.tolist()])
         return densities[which] if used.size > 1 else densities
 
     def _over_a_period(self, equation: Equation, initial: np.ndarray | None, books: Books, monitor: Monitor) -> Steady:
-        assert self.wanted.period is not None
-        periods = periods_of(self.wanted.period, equation.members)
+        assert self.inquiry.period is not None
+        periods = periods_of(self.inquiry.period, equation.members)
         require_periodic(self.model, equation, periods)
         density = self.model.noisy or equation.may_grow
         empty = np.zeros(equation.size, complex)
@@ -225,8 +226,8 @@ class _SteadyState(Task):
 
     def _entries(self, equation: Equation) -> np.ndarray:
         """The row and column of each entry of ρ that a variable is read from, but for its mirror image."""
-        names = ["purity"] if equation.thermal else [name for name in self.wanted.names if name not in LINES]
-        entries = entries_for(equation, True, names, self.layout.sites, self.wanted.observables.values())
+        names = ["purity"] if equation.thermal else [name for name in self.inquiry.names if name not in LINES]
+        entries = entries_for(equation, True, names, self.layout.sites, self.inquiry.observables.values())
         entries = np.arange(equation.size**2) if entries is None else entries
         return np.unique(np.sort(np.stack(np.divmod(entries, equation.levels), axis=1)), axis=0)
 

@@ -7,6 +7,7 @@ own, which may join a site to itself, and each transfer into a population has a 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from dimerode.equation.equation import Equation
 from dimerode.equation.generator import Generator, master_generator
@@ -14,8 +15,10 @@ from dimerode.equation.graph import Graph
 from dimerode.equation.noise import Transfers
 from dimerode.equation.quantity import Quantity, stack
 from dimerode.kernel.residual import Liouvillian
+from dimerode.model.terms import Operators
 
 WRITTEN_OUT = 1_100_000  # the most entries into which sandwiches are written out
+TRANSFER_BYTES = 64.0  # for each of those in a member, with its copies
 
 
 def balanced_generator(equation: Equation) -> Generator:
@@ -36,6 +39,11 @@ def balanced_generator(equation: Equation) -> Generator:
     feeds = np.flatnonzero(transfers.target[:, 0] == transfers.target[:, 1])
     graph = _with_drains(graph, transfers.source[feeds, ::-1], transfers.weight.take(feeds))
     return generator._replace(graph=graph, transfers=transfers, sandwiches=())
+
+
+def collapse_bytes(operators: Operators) -> float:
+    """What each member of a batch holds for its collapse operators, once they are written out."""
+    return TRANSFER_BYTES * min(float((np.bincount(operators.which) ** 2.0).sum()), WRITTEN_OUT)
 
 
 def _with_drains(graph: Graph, pairs: np.ndarray, rate: Quantity) -> Graph:
@@ -82,10 +90,11 @@ def only_hops(transfers: Transfers) -> bool:
 def scale_of(generator: Generator) -> np.ndarray:
     """The size of each member's H: the largest sum of moduli in a row. If H is zero, the rates stand in for it."""
     graph = generator.graph
-    between = np.flatnonzero(graph.pairs[:, 0] != graph.pairs[:, 1])
-    couplings = stack([graph.forward.take(between), graph.backward.take(between)]).moduli()
-    sums = couplings.onto(graph.pairs[between].T.ravel(), graph.size).constant + np.abs(graph.energy.constant.real)
-    scale = sums.max(axis=1)
+    (i, j), dimers = graph.pairs.T, np.arange(2 * len(graph.pairs) + 1)
+    rows = sparse.csc_array((1.0 * np.tile(i != j, 2), np.append(i, j), dimers), (graph.size, dimers.size - 1))
+    couplings = [np.abs(graph.forward.constant), np.abs(graph.backward.constant)]
+    sums = rows @ by_member(couplings, max(map(len, couplings))) + np.abs(graph.energy.constant.real).T
+    scale = sums.max(axis=0)
     if scale.all():
         return scale
     rates = 2 * stack([graph.energy, generator.transfers.weight]).moduli().constant.max(axis=1)
@@ -124,9 +133,8 @@ def liouvillian(generator: Generator, members: int = 1) -> Liouvillian:
 
 def _nonzero(parts: Sequence[tuple[np.ndarray, int, np.ndarray]], members: int) -> tuple[np.ndarray, np.ndarray]:
     """The indices, with 1 after those of an imaginary part, and the values, of what is not zero in every member."""
-    indices, values = [], []
-    for ends, imaginary, value in parts:
-        used = value.any(axis=0)
-        indices.append(np.column_stack([ends[used], np.full(used.sum(), imaginary)]))
-        values.append(value[:, used])
-    return np.concatenate(indices, dtype=np.int64), by_member(values, members)
+    values = by_member([value for _, _, value in parts], members)
+    ends = np.concatenate([own for own, _, _ in parts], dtype=np.int64)
+    imaginary = np.repeat([flag for _, flag, _ in parts], [len(own) for own, _, _ in parts])
+    used = values.any(axis=1)
+    return np.column_stack([ends, imaginary])[used], values[used]

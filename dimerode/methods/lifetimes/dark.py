@@ -1,7 +1,7 @@
 """The modes of a network with loss and no gain: the dark ones, which never decay, and the rest."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from dimerode.methods.lifetimes.lyapunov import hermitian_part, sylvester
 
@@ -12,22 +12,25 @@ SURELY_EQUAL, SURELY_APART = 2e-14, 1e-10  # between these, a gap may be real or
 SLIGHT_MIXING = 1e-4  # of dark and slow modes, which can be undone to first order
 
 
-def drain_of(h: np.ndarray) -> sparse.csr_array:
+def drain_of(h: np.ndarray) -> np.ndarray:
     """Γ = i(H − H†)."""
-    drain = sparse.csr_array(1j * (h - h.conj().T))
-    return drain if drain.data.imag.any() else drain.real
+    drain = 1j * (h - h.conj().T)
+    return drain if drain.imag.any() else drain.real.copy()
 
 
-def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+def off_diagonal(matrix: np.ndarray) -> np.ndarray:
     """The matrix without its diagonal."""
-    return matrix - sparse.diags_array(matrix.diagonal(), format="csr")
+    return matrix - np.diag(matrix.diagonal())
 
 
-def least_rate(drain: sparse.csr_array) -> float:
+def is_diagonal(matrix: np.ndarray) -> bool:
+    """Whether it has nothing else."""
+    return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
+
+
+def least_rate(drain: np.ndarray) -> float:
     """The lowest eigenvalue of Γ."""
-    if off_diagonal(drain).count_nonzero():
-        return float(linalg.eigvalsh(drain.toarray())[0])
-    return float(drain.diagonal().real.min())
+    return float(drain.diagonal().min() if is_diagonal(drain) else linalg.eigvalsh(drain)[0])
 
 
 class DarkStates:
@@ -36,14 +39,14 @@ class DarkStates:
     A mode's rate is taken as ⟨q|Γ|q⟩, and not from its eigenvalue, in which rounding would swamp a slow one.
     """
 
-    def __init__(self, h: np.ndarray, drain: sparse.csr_array, scale: float) -> None:
+    def __init__(self, h: np.ndarray, drain: np.ndarray, scale: float) -> None:
         """`h` is Hermitian, `drain` is Γ, and `scale` is the size of H."""
-        self.scale, self.drain, self.collective = scale, drain, abs(off_diagonal(drain))
-        common = 0.0 if self.collective.count_nonzero() else drain.diagonal().real.min()
-        uneven = drain - common * sparse.eye_array(len(h))
-        is_uneven = uneven.count_nonzero() > 0
+        self.scale, self.drain, self.is_local = scale, drain, is_diagonal(drain)
+        common = least_rate(drain) if self.is_local else 0.0
+        uneven = drain - common * np.eye(len(h))
+        is_uneven = uneven.any()
         if is_uneven:
-            triangle, modes = linalg.schur(-1j * h - uneven.toarray() / 2, "complex")
+            triangle, modes = linalg.schur(-1j * h - uneven / 2, "complex")
             levels = -triangle.diagonal().imag
         else:
             levels, modes = linalg.eigh(h)
@@ -51,7 +54,7 @@ class DarkStates:
         self.dark, self.bright = modes[:, is_dark].astype(complex), modes[:, ~is_dark].astype(complex)
         self.levels = levels[is_dark]
 
-        overlaps = self.bright.conj().T @ (uneven @ self.bright)
+        overlaps = self.bright.conj().T @ self._times(uneven, self.bright)
         poles = -1j * levels[~is_dark] - (overlaps.diagonal().real + common) / 2
         self.triangle = np.diag(poles) - np.triu(overlaps, 1)
         if self.dark.size and self.bright.size:
@@ -62,17 +65,25 @@ class DarkStates:
             self.dark = self.dark @ turn
         self.level = np.append(0, np.diff(self.levels) > THRESHOLD * scale).cumsum()[: self.levels.size]
 
+    def _times(self, drain: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return drain.diagonal()[:, None] * modes if self.is_local else drain @ modes
+
     def _rates(self, modes: np.ndarray) -> np.ndarray:
-        return np.einsum("ik,ik->k", modes.conj(), self.drain @ modes).real
+        return np.einsum("ik,ik->k", modes.conj(), self._times(self.drain, modes)).real
 
     def _rounding(self, modes: np.ndarray) -> np.ndarray:
         """What the rounding of a collective Γ adds to their rates."""
-        return COLLECTIVE_ROUNDING * np.einsum("ik,ik->k", np.abs(modes), self.collective @ np.abs(modes))
+        if self.is_local:
+            return np.zeros(1)
+        moduli = np.abs(modes)
+        return COLLECTIVE_ROUNDING * np.einsum("ik,ik->k", moduli, np.abs(off_diagonal(self.drain)) @ moduli)
 
     def _unmix(self) -> None:
         """Rounding mixes a dark state with any slow mode at its level. What it then loses shows by how much."""
         dark, bright = self.dark, self.bright
-        mixing = sylvester(self.triangle, np.diag(-1j * self.levels), bright.conj().T @ (self.drain @ dark) / 2)
+        mixing = sylvester(
+            self.triangle, np.diag(-1j * self.levels), bright.conj().T @ self._times(self.drain, dark) / 2
+        )
         if np.abs(mixing).max() < SLIGHT_MIXING:
             self.dark = dark + bright @ mixing
             self.bright = bright - dark @ mixing.conj().T

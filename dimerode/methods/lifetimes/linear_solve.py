@@ -84,31 +84,37 @@ class LinearSolve:
 
     def _outcome(self, limits: Limits, lasts: np.ndarray) -> Outcome:
         equation, (i, j, weight) = self.problem.equation, self.problem.integrands
-        on, off = i == j, i != j
-        keys = equation.entry(*equation.places.pairs.T)
-        order = keys.argsort()
-        dimer = order[keys[order].searchsorted(equation.entry(i[off], j[off]))]
-        rates, dwell = weight.constant[:, on].real, limits.dwell
+        stays, dwell, anything_stays = limits.stays, limits.dwell, limits.stays.any()
         if not equation.thermal:  # below zero it is rounding, unless it is counted from a population that stays
-            dwell = np.where(limits.stays > 0, dwell, np.maximum(dwell, 0))
+            np.maximum(dwell, 0, out=dwell, where=stays == 0 if anything_stays else True)
 
-        passing, moments = np.zeros((2, len(dwell), i.size))
-        passing[:, on] = rates * dwell[:, i[on]]
-        passing[:, off] = (weight.constant[:, off] * limits.coherence[:, dimer]).real
-        moments[:, on] = rates * limits.moment[:, i[on]]
-        if not limits.stays.any():
-            return Outcome(limits.stays, passing, moments, math.inf)
+        # A sweep has many members and few integrands, so each of those is a row here.
+        on, off = np.flatnonzero(i == j), np.flatnonzero(i != j)
+        dimer, rates = _dimers_of(equation, i[off], j[off]), weight.constant.real.T[on]
+        passing, moments = np.zeros((2, i.size, len(dwell)))
+        passing[on] = rates * dwell.T[i[on]]
+        passing[off] = (weight.constant.T[off] * limits.coherence.T[dimer]).real
+        if self.with_moments:
+            moments[on] = rates * limits.moment.T[i[on]]
+        if not anything_stays:
+            return Outcome(stays, passing.T, moments.T, math.inf)
         totals = passing.copy()
-        totals[:, on] = np.where((limits.stays[:, i[on]] > 0) & (rates != 0), np.inf, passing[:, on])
-        totals[:, off] = np.where(lasts[:, dimer], np.nan, passing[:, off])
-        return Outcome(limits.stays, totals, moments, math.inf, passing=passing)
+        totals[on] = np.where((stays.T[i[on]] > 0) & (rates != 0), np.inf, passing[on])
+        totals[off] = np.where(lasts.T[dimer], np.nan, passing[off])
+        return Outcome(stays, totals.T, moments.T, math.inf, passing=passing.T)
+
+
+def _dimers_of(equation: Equation, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    keys = equation.entry(*equation.places.pairs.T)
+    order = keys.argsort()
+    return order[keys[order].searchsorted(equation.entry(i, j))]
 
 
 def _require_no_lasting_loss(member: Member, mean: np.ndarray, stays: np.ndarray) -> None:
     """With gain, a state may stay although it is drained."""
     equation = member.equation
     trapped = equation.trap.constant[0] * stays
-    lost = member.loss.multiply(mean.T).sum(axis=1).real * (stays > 0)
+    lost = np.einsum("ij,ji->i", member.loss, mean).real * (stays > 0)
     if trapped.any() or (np.abs(lost) > NO_LOSS * (abs(member.loss) @ stays)).any():
         remedy = Remedy("give a finite until=", "give the key until")
         raise SolverError(f"gain feeds the losses for ever{member.where}, so they have no limit", remedy)

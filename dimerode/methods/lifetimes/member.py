@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from dimerode.equation.equation import Equation
 from dimerode.equation.generator import Generator
@@ -43,10 +43,10 @@ class Member:
             raise unbounded(self.where, self.finite)
 
     @cached_property
-    def loss(self) -> sparse.csr_array:
+    def loss(self) -> np.ndarray:
         """Γ of decay, gain and traps."""
         equation, between = self.equation, self.equation.off_diagonal_decay()
-        return Graph(equation.size, equation.places.pairs, equation.loss(), between, between.conj()).matrix()
+        return Graph(equation.size, equation.places.pairs, equation.loss(), between, between.conj()).dense()[0]
 
     def follow(self, rho: np.ndarray, with_integral: bool = True) -> Parts:
         """The limits of a positive matrix on the sites, as whole states."""

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from dimerode.equation.generator import Generator
 from dimerode.methods.lifetimes.balance import is_quiet, only_hops, scale_of
-from dimerode.methods.lifetimes.dark import THRESHOLD, DarkStates, drain_of, least_rate, off_diagonal
+from dimerode.methods.lifetimes.dark import THRESHOLD, DarkStates, drain_of, is_diagonal, least_rate
 from dimerode.methods.lifetimes.lyapunov import hermitian_part
 from dimerode.methods.lifetimes.refinement import (
     LAST_BIT,
@@ -203,7 +203,7 @@ class Resolvent:
 
     def _by_series(self, solver: Map, b: np.ndarray, with_integral: bool) -> Parts:
         refined = self._refined(solver, self.shift)
-        is_rounded = not only_hops(self.generator.transfers) or off_diagonal(self.drain).count_nonzero()
+        is_rounded = not only_hops(self.generator.transfers) or not is_diagonal(self.drain)
         drifts = DRIFTS if is_rounded and not self.is_coarse else 0
         mean, integral = refined.split(b, drifts)
         if with_integral and np.abs(mean).max() > NO_MEAN * np.abs(b).max():

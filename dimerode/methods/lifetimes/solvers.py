@@ -36,9 +36,17 @@ def if_it_fits(work: float, size: float) -> float:
     return work if size < SURELY_FITS or size < MEMORY_SHARE * memory() else math.inf
 
 
-def superoperator(generator: Generator) -> sparse.csr_array:
-    """L, on one flattened matrix."""
-    return -1j * generator._replace(mixed=True, tiers=None).state_graph().matrix()
+def dense_superoperator(generator: Generator) -> np.ndarray:
+    """L, on one folded matrix."""
+    size, a, dephasing = generator.graph.size, -1j * generator.graph.dense()[0], generator.dephasing.constant[0]
+    sites, (i, j) = np.arange(size), np.nonzero(1 - np.eye(size))
+    half = np.zeros((size,) * 4, complex)  # W[i, j] from ρ[k, m]
+    half[:, sites, :, sites] = a
+    half[i, j, i, j] -= dephasing[i] / 2
+    target, source, weight = generator.all_transfers()
+    np.add.at(half, (*target.T, *source.T), weight.constant[0])
+    half += half.transpose(1, 0, 3, 2).conj()
+    return (half.real + half.imag.swapaxes(2, 3)).reshape(size**2, size**2)
 
 
 def gmres(operator: Map, b: np.ndarray, steps: int, poll: Poll) -> np.ndarray:
@@ -83,10 +91,10 @@ class DenseLU(Solver):
             return math.inf
         unknowns, entries = float(generator.graph.size) ** 2, generator._replace(mixed=True).state_dimers()
         work = DENSE_SECONDS * unknowns**3 + ENTRY_SECONDS * ENTRY_BYTES * entries
-        return if_it_fits(work, 16 * unknowns**2 + ENTRY_BYTES * entries)
+        return if_it_fits(work, 40 * unknowns**2 + ENTRY_BYTES * entries)
 
     def __init__(self, generator: Generator, shift: float, poll: Poll) -> None:
-        matrix = -folded_map(superoperator(generator), generator.graph.size).toarray(order="F")
+        matrix = np.asfortranarray(-dense_superoperator(generator))
         matrix[np.diag_indices_from(matrix)] += shift
         self.factors = linalg.lapack.dgetrf(matrix, overwrite_a=True)[:2]
 
@@ -109,7 +117,7 @@ class SparseLU(Solver):
     def __init__(self, generator: Generator, shift: float, poll: Poll) -> None:
         from scipy.sparse.linalg import splu
 
-        matrix = superoperator(generator)
+        matrix = -1j * generator.state_graph().matrix()
         self.factors = splu(sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix))
 
     def __call__(self, b: np.ndarray) -> np.ndarray:

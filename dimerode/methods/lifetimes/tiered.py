@@ -20,7 +20,7 @@ from scipy import linalg, sparse
 from dimerode.equation.generator import Generator
 from dimerode.equation.noise import Tiers
 from dimerode.methods.lifetimes.lyapunov import fold, folded_map, unfold
-from dimerode.methods.lifetimes.solvers import DENSE_SECONDS, Poll, Solver, gmres, if_it_fits, superoperator
+from dimerode.methods.lifetimes.solvers import DENSE_SECONDS, Poll, Solver, dense_superoperator, gmres, if_it_fits
 
 SAME_DAMPING = 1.5  # dampings within about this factor are of one kind,
 KINDS_BYTES = 2e8  # unless there are then too many to fit in this
@@ -157,7 +157,7 @@ class Tiered(Solver):
         assert generator.tiers is not None
         self.shift, self.poll, size = shift, poll, generator.graph.size
         self.links = links = Links(generator.tiers, size)
-        self.system = folded_map(superoperator(generator), size).toarray()
+        self.system = dense_superoperator(generator)
         self.steps = int(np.clip(KRYLOV_BYTES / (8 * generator.state_size()), FEWEST_STEPS, MOST_STEPS))
 
         rates, modes, inverse = _dampings(links.mixing)

@@ -5,12 +5,11 @@ waits for another, and a stiff or a long leg gets the method that suits it.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dimerode.equation.binding import PROBES
-from dimerode.equation.bounds import Bounds, find_bounds
+from dimerode.equation.bounds import find_bounds
 from dimerode.equation.parts import part_of
 from dimerode.equation.problem import Fates, Frames, Problem
 from dimerode.methods.lifetimes.later import require_positive_decay_over, warn_of_late_gain, warn_of_remnant
@@ -18,9 +17,6 @@ from dimerode.methods.lifetimes.outcome import Outcome, outcome_at
 from dimerode.methods.stepping.stepper import Stepping
 from dimerode.model.errors import Remedy, SolverError
 from dimerode.monitor import Monitor
-
-if TYPE_CHECKING:
-    from dimerode.methods.planner import Method
 
 LAST_RESORT = 1e6  # its work is not known beforehand
 # It gives up after about this many seconds' worth of work for each group of members, counted and not timed:
@@ -122,19 +118,20 @@ class UntilEmpty:
 class _Journey:
     """The members that are still under way.
 
-    Trajectories, and states in which rounding may grow, carry more than their entries from leg to leg. They stay with
-    one stepper: trajectories to the end, since those that have ended cost nothing.
+    A stepper goes on while its legs are too mild to be worth planning. It always does for trajectories, of which those
+    that have ended cost nothing, and where rounding may grow: these carry more than their entries from leg to leg.
     """
 
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self.problem = problem if problem.unravelling else problem._replace(watch=None)
         self.monitor, self.watch = monitor, problem.watch
-        self.totals, self.moments = np.zeros((2, problem.equation.members.size, problem.integrands.i.size))
+        self.sums = np.zeros((2, problem.equation.members.size, problem.integrands.i.size))  # totals and moments
+        self.earlier_sums = self.sums  # from before the latest method began
         self.stepper: Stepping | None = None
-        self.found: Outcome | None = None
         self.work, self.groups = 0.0, 1  # the work is that of each group
 
     def first_end(self) -> float:
+        """A few radians."""
         pace = find_bounds(self.problem).pace
         return FIRST_RADIANS / pace if pace > NO_PACE else 1.0
 
@@ -142,37 +139,37 @@ class _Journey:
         """One leg. The integrals are those of all the legs so far."""
         leg = self.problem._replace(start=begin, times=np.array([end]), tol=tol)
         require_positive_decay_over(leg.equation, begin, end)
-        frames = self._run(leg, find_bounds(leg))
+        frames = self._run(leg)
         if not leg.unravelling:
             self.problem = self.problem._replace(initial=frames.values[:, 0])
             frames = frames if self.watch is None else frames._replace(values=frames.values[..., self.watch])
         found = outcome_at(leg, frames, end)
-        self.found = found._replace(totals=self.totals + found.totals, moments=self.moments + found.moments)
-        if self.stepper is None:
-            self.totals, self.moments = self.found.totals, self.found.moments
-        return self.found
+        self.sums = self.earlier_sums + np.array([found.totals, found.moments])
+        return found._replace(totals=self.sums[0], moments=self.sums[1])
 
-    def _run(self, leg: Problem, bounds: Bounds) -> Frames:
-        from dimerode.methods.planner import choose  # which names this method among its own
+    def _run(self, leg: Problem) -> Frames:
+        from dimerode.methods.planner import MILD, choose  # which names this method among its own
 
-        method: Method
+        stepper = self.stepper
+        if stepper and (leg.unravelling or leg.may_grow or Stepping.work(leg, stepper.bounds) < MILD):
+            stepper.budget(leg.tol, leg.duration)
+            return self._step(stepper, leg)
+        bounds = find_bounds(leg)
+        method = choose(leg, bounds)(leg, bounds, self.monitor)
+        self.earlier_sums, self.stepper = self.sums, method if isinstance(method, Stepping) else None
         if self.stepper:
-            self.stepper.budget(leg.tol, leg.duration)
-            method = self.stepper
-        else:
-            method = choose(leg, bounds)(leg, bounds, self.monitor)
-            if isinstance(method, Stepping) and (leg.unravelling or leg.may_grow):
-                self.stepper = method
+            return self._step(self.stepper, leg)
+        self.groups = math.ceil(len(leg.who) / GROUP)
+        self.work += method.work(leg, bounds) / self.groups
+        return method.advance(leg.times)
+
+    def _step(self, stepper: Stepping, leg: Problem) -> Frames:
+        """Only a stepper's counts show what the drives cost."""
         before = self.monitor.counts.copy()
-        frames = method.advance(leg.times)
-        groups = math.ceil(len(leg.who) / GROUP)
-        if isinstance(method, Stepping):  # only its counts show what the drives cost
-            counts = self.monitor.counts - before
-            groups = method.lanes.groups
-            self.work += (counts["stages"] * method.stage_seconds() / groups + STEP_SECONDS * counts["steps"]) / groups
-        else:
-            self.work += method.work(leg, bounds) / groups
-        self.groups = groups
+        frames = stepper.advance(leg.times)
+        counts, self.groups = self.monitor.counts - before, stepper.lanes.groups
+        stage_seconds = stepper.stage_seconds() / self.groups
+        self.work += (counts["stages"] * stage_seconds + counts["steps"] * STEP_SECONDS) / self.groups
         return frames
 
     def is_hopeless(self, history: list[float]) -> bool:
@@ -184,12 +181,11 @@ class _Journey:
 
     def retire(self, is_done: np.ndarray) -> np.ndarray:
         """Go on without some members, and say which are left."""
-        assert self.found is not None
         if self.problem.unravelling or not is_done.any():
             return np.arange(is_done.size)
         going = np.flatnonzero(~is_done)
         self.problem, self.stepper = part_of(self.problem, going), None
-        self.totals, self.moments = self.found.totals[going], self.found.moments[going]
+        self.sums = self.sums[:, going]
         return going
 
 
