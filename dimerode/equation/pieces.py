@@ -85,6 +85,10 @@ class Fitter:
         self.terms = len(self.rule.to_powers)
         self.capacity = max(4, WINDOW // (self.rule.x.size * self.curves))
         self.guess = np.inf if plain else 10 / max(pace, 1e-300)  # pieces of this length seldom shorten a step
+        self.rewind()
+
+    def rewind(self) -> None:
+        """Forget the windows so far."""
         self.stride, self.pieces = np.inf, 0
         self.unresolved = 0.0  # what the drives do to H in pieces too narrow for doubles, such as beside a singularity
         self.jitter = 0.0  # the summed squares of what the spacing of t does to H in each piece

@@ -10,6 +10,8 @@ from dimerode.equation.binding import NO_SPAN
 from dimerode.equation.equation import Equation
 from dimerode.equation.problem import Problem, pose
 from dimerode.execution.settings import Settings
+from dimerode.methods.gradients.adjoint import Differentiator
+from dimerode.methods.gradients.chain import Chain
 from dimerode.methods.gradients.goal import Goal, Weights
 from dimerode.model.errors import ModelError, Remedy, suggest, within
 from dimerode.model.labels import Labels
@@ -147,6 +149,10 @@ class GoalTask(Task):
         """The run whose goal is wanted."""
         problem = pose(equation, self.question.initial, self.density, 0.0, np.array(self.span[1:]), self.tol)
         return problem._replace(phases=False)
+
+    def differentiator(self, equation: Equation, chain: Chain) -> Differentiator:
+        """What gives the goal and its gradient in the members of an equation."""
+        return Differentiator(self.problem(equation), self.question.until, self.question.goal, chain)
 
     def settings(self) -> Settings:
         initial, goal, until = self.question

@@ -11,7 +11,7 @@ from dimerode.equation.equation import Equation
 from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
-from dimerode.methods.gradients.adjoint import differentiate, value_of
+from dimerode.methods.gradients.adjoint import value_of
 from dimerode.methods.gradients.chain import Chain, Gradient
 from dimerode.methods.gradients.workbench import Experiment, Workbench
 from dimerode.model.ensemble import Ensemble
@@ -93,8 +93,7 @@ class _Differentiation(GoalTask):
         return settings._replace(exact={**settings.exact, "wrt": sorted(self.names)})
 
     def solve(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
-        _, goal, until = self.question
-        out["goal"][:], found = differentiate(self.problem(equation), until, goal, self.chain, monitor)
+        out["goal"][:], found = self.differentiator(equation, self.chain)(monitor)
         for name, values in found.items():
             target = out[f"{name}_gradient"]
             target[:] = values.reshape(target.shape)

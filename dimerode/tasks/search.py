@@ -9,11 +9,11 @@ from dimerode.equation.equation import Equation
 from dimerode.equation.noise import Tiers
 from dimerode.execution.average import Arrays
 from dimerode.methods.baths.theories import Settled, settle
-from dimerode.methods.gradients.adjoint import Differential, differentiate
+from dimerode.methods.gradients.adjoint import Differential, Differentiator
 from dimerode.methods.gradients.chain import Chain
 from dimerode.methods.gradients.climb import Aspiration, Climb
 from dimerode.methods.gradients.goal import NoDerivative
-from dimerode.methods.gradients.workbench import Experiment, Surroundings, Workbench
+from dimerode.methods.gradients.workbench import Experiment, Workbench
 from dimerode.model.ensemble import open_unit, random_words
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.numbers import brief
@@ -53,6 +53,7 @@ class PointSearch:
         self.chain = Chain(self.bench.model, job.sweep, names)
         self.experiments = [Experiment(self.bench, members, job.span) for members in batches]
         self.box = box_of(strategy.ranges, self.bench.guess, self.bench.parts)
+        self.differentiators: dict[int, Differentiator] = {}
         self.climbs: list[Climb] = []
         self.visit: _Visit | None = None
         self.truncations: list[Settled] = []
@@ -90,8 +91,11 @@ class PointSearch:
         )
 
     def _differentiate(self, equation: Equation, monitor: Monitor) -> Differential:
-        _, goal, until = self.job.question
-        return differentiate(self.job.problem(equation), until, goal, self.chain, monitor)
+        """A batch keeps its set-up for as long as it keeps its equation."""
+        kept = self.differentiators.get(equation.members.start)
+        if kept is None or kept.problem.equation is not equation:
+            kept = self.differentiators[equation.members.start] = self.job.differentiator(equation, self.chain)
+        return kept(monitor)
 
     def _landscape(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The mean of the goal and of its gradient."""
@@ -131,7 +135,7 @@ class PointSearch:
         self.bench.move(point)
         aside, values, truncations = self.monitor.aside(), [], []
         for experiment in self.experiments:
-            experiment.surroundings = Surroundings()
+            experiment.keep_baths(None)
             settled, value = experiment.run(partial(self._settle, monitor=aside))
             experiment.keep_baths(settled.equation)
             truncations.append(settled)

@@ -8,10 +8,12 @@ RACES = ("single", "sweep", "lattice", "driven-lattice", "dephasing", "trimer-ma
 RACES += ("power-grid", "power-grid-phases", "trajectories")
 RACES += ("collapse",)
 SPECTRA = ("eigenstates", "absorption")
+DESIGN = ("gradient", "gradient-cost", "pulse")
 MEASURES = (
     "scripts",
     "survey",
     *SPECTRA,
+    *DESIGN,
     "thermal-efficiency",
     "scale",
     "stiff",
@@ -20,7 +22,7 @@ MEASURES = (
     "machine",
     "ensemble",
 )
-PACKAGES = ("dimerode", "numba", "numpy", "scipy", "qutip", "heyoka", "dynamiqs")
+PACKAGES = ("dimerode", "numba", "numpy", "scipy", "qutip", "heyoka", "dynamiqs", "qutip-qtrl")
 
 
 def main() -> None:
@@ -42,10 +44,11 @@ def main() -> None:
             for row in trajectories() if part == "trajectories" else race(part):
                 print(row, flush=True)
     for part in (part for part in parts if part in MEASURES):
-        from studies.benchmark import scale, scripts, spectra, survey, thermal_efficiency
+        from studies.benchmark import design, scale, scripts, spectra, survey, thermal_efficiency
 
         homes = {**dict.fromkeys(SPECTRA, spectra), "thermal-efficiency": thermal_efficiency}
         homes.update(scripts=scripts, survey=survey)
+        homes.update(dict.fromkeys(DESIGN, design))
         print()
         for row in getattr(homes.get(part, scale), part.replace("-", "_"))():
             print(row, flush=True)

@@ -10,6 +10,7 @@ from design_systems import design
 import dimerode as dm
 from dimerode.methods.gradients import adjoint, quadrature
 from dimerode.methods.gradients.constant import Frechet, ModePairs
+from dimerode.methods.gradients.held_pulses import HeldPulses
 from dimerode.methods.gradients.quadrature import Quadrature
 
 SYSTEMS = {
@@ -100,3 +101,31 @@ def test_memory_grows_more_slowly_than_the_run(monkeypatch):
 
     peak(1)
     assert peak(1600) < 5 * peak(100)
+
+
+@pytest.mark.parametrize("noise", [{}, {"dephasing": {0: 0.2}, "pump": {1: 0.1}}])
+def test_held_pulses_by_their_series_and_by_quadrature(noise, monkeypatch):
+    rng = np.random.default_rng(3)
+    first, second = dm.Pulse("u", [-1, 0.4, 0.5, 3, 9]), dm.Pulse("v", np.linspace(0, 6, 8))
+    drives = [(np.array([[0, 1j, 0], [-1j, 0, 0], [0, 0, 2]]), first), (np.diag([5.0, 0, 1]), second)]
+    drives.append((np.diag([0.0, 1, 0]), dm.Samples([0, 2.2, 6], [1, -1, 0], "hold")))
+    noise = noise and noise | {"jumps": {(2, 0): second}}
+    network = dm.Network({(0, 1): 1, (1, 2): "J"}, energy=40, drives=drives, trap={2: second}, **noise)
+    params = {"u": rng.normal(size=4), "v": rng.uniform(0, 0.5, 7), "J": [0.5, 1, 3]}
+    goal, initial = {"population": {2: 1}, "fidelity": [1, 1j, 0]}, dm.Mixture({0: 0.4, 1: 0.6})
+    results = []
+    for method in (Quadrature, HeldPulses):
+        only(monkeypatch, method)
+        results.append(dm.gradient(network, initial, goal, wrt=["u", "v"], params=params, until=5))
+    xr.testing.assert_allclose(*results, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("goal", [{"population": {1: 1}}, {"dwell": {1: 1}}, {"transfer_time": -1}])
+@pytest.mark.parametrize("size", [3, 10])
+def test_steppers_that_are_kept_follow_the_refilled_pulse(size, goal):
+    pulse = dm.Pulse("u", np.linspace(0, 4, 6), "cubic")
+    network = dm.Network({(k, k + 1): 1 for k in range(size - 1)}, energy={1: pulse}, trap={2: 1}, gain={0: 0.1})
+    with pytest.warns(UserWarning, match="still climbing"):
+        best = dm.optimize(network, 0, goal, vary={"u": (-9, 9)}, params={"u": 2}, until=4, iterations=3)
+    fresh = dm.gradient(network, 0, goal, wrt="u", params={"u": best.u}, until=4)
+    assert best.goal > best.history[0] + 0.01 and abs(fresh.goal - best.goal) < 1e-8

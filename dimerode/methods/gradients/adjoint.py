@@ -14,6 +14,7 @@ from dimerode.methods.gradients.constant import Frechet, ModePairs
 from dimerode.methods.gradients.darkness import require_continuous
 from dimerode.methods.gradients.for_ever import meet_for_ever
 from dimerode.methods.gradients.goal import Aim, Goal, aim_at_end, aim_of
+from dimerode.methods.gradients.held_pulses import HeldPulses
 from dimerode.methods.gradients.quadrature import Quadrature
 from dimerode.methods.lifetimes.outcome import Outcome
 from dimerode.methods.planner import plan, plan_limit
@@ -28,17 +29,17 @@ FINEST = 1e-14  # down to this
 class AdjointMethod(Protocol):
     """A way to the gradient of a problem that ends at a finite time."""
 
-    def __init__(self, problem: Problem, bounds: Bounds, goal: Goal, ledger: Ledger, monitor: Monitor) -> None: ...
+    def __init__(self, problem: Problem, bounds: Bounds, goal: Goal) -> None: ...
 
     @staticmethod
-    def work(problem: Problem, bounds: Bounds, goal: Goal) -> float:
+    def work(problem: Problem, bounds: Bounds, goal: Goal, chain: Chain) -> float:
         """What it would cost, as the planner counts; infinite if the method does not apply."""
 
-    def solve(self) -> Aim:
+    def solve(self, ledger: Ledger, monitor: Monitor) -> Aim:
         """Fill the ledger, and give the goal."""
 
 
-ADJOINT_METHODS: tuple[type[AdjointMethod], ...] = (Quadrature, ModePairs, Frechet)
+ADJOINT_METHODS: tuple[type[AdjointMethod], ...] = (Quadrature, ModePairs, Frechet, HeldPulses)
 
 
 class Differential(NamedTuple):
@@ -48,21 +49,34 @@ class Differential(NamedTuple):
     gradient: Gradient
 
 
-def differentiate(problem: Problem, until: float, goal: Goal, chain: Chain, monitor: Monitor) -> Differential:
-    """The goal of a problem that starts at t = 0, and its derivatives by the parameters of a chain."""
-    ledger = Ledger(chain, problem.equation)
-    if until == math.inf:
-        followed, books, found = _limit(problem, goal, monitor)
-        if found.end == math.inf:
-            return _for_ever(problem, goal, aim_of(goal, followed, books, found), ledger, monitor)
-        problem = problem._replace(times=np.array([found.end]))
+class Differentiator:
+    """The goal of a problem that starts at t = 0, and its derivatives by the parameters of a chain.
+
+    It may be asked again once the pulses have been refilled, and then keeps its method and that one's steppers.
+    """
+
+    def __init__(self, problem: Problem, until: float, goal: Goal, chain: Chain) -> None:
+        self.problem, self.until, self.goal, self.chain = problem, until, goal, chain
+        self.method: AdjointMethod | None = None
+
+    def __call__(self, monitor: Monitor) -> Differential:
+        problem, goal, ledger = self.problem, self.goal, Ledger(self.chain, self.problem.equation)
+        if self.until == math.inf:
+            followed, books, found = _limit(problem, goal, monitor)
+            if found.end == math.inf:
+                return _for_ever(problem, goal, aim_of(goal, followed, books, found), ledger, monitor)
+            self.method = _cheapest(problem._replace(times=np.array([found.end])), goal, self.chain)
+        self.method = self.method or _cheapest(problem, goal, self.chain)
+        return Differential(self.method.solve(ledger, monitor).value, ledger.close())
+
+
+def _cheapest(problem: Problem, goal: Goal, chain: Chain) -> AdjointMethod:
     bounds = find_bounds(problem)
     require_digits(problem, bounds)
     tol = MARGIN * problem.tol / max(1.0, bounds.pace * problem.duration / PLAIN_RADIANS)
     problem = problem._replace(tol=max(tol, FINEST))
-    method = min(ADJOINT_METHODS, key=lambda method: method.work(problem, bounds, goal))
-    aim = method(problem, bounds, goal, ledger, monitor).solve()
-    return Differential(aim.value, ledger.close())
+    method = min(ADJOINT_METHODS, key=lambda method: method.work(problem, bounds, goal, chain))
+    return method(problem, bounds, goal)
 
 
 def _for_ever(problem: Problem, goal: Goal, aim: Aim, ledger: Ledger, monitor: Monitor) -> Differential:

@@ -134,10 +134,14 @@ class Ledger:
             by_node = ((sensitivity @ weight) * change[..., 0]).real
         else:
             by_node = ((sensitivity * change) @ weight).real
-        if basis := self.chain.bases.get(slope.name):
-            total += basis.project(t, by_node)
+        if slope.name in self.chain.bases:
+            self.add_to_pulse(slope.name, t, by_node)
         else:
             total[:, 0] += by_node.sum(axis=1)
+
+    def add_to_pulse(self, name: str, t: np.ndarray, gains: np.ndarray) -> None:
+        """Add what the goal gains (member, time) from a pulse's value at some times."""
+        self.gradient[name] += self.chain.bases[name].project(t, gains)
 
     def close(self) -> Gradient:
         """The gradient, once every node has been added."""

@@ -15,7 +15,7 @@ from dimerode.equation.equation import Equation
 from dimerode.equation.generator import product_graph
 from dimerode.equation.problem import Problem
 from dimerode.methods import rounding
-from dimerode.methods.gradients.chain import Ledger
+from dimerode.methods.gradients.chain import Chain, Ledger
 from dimerode.methods.gradients.goal import Aim, Goal, aim_at_end
 from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import constant_sources, final_matrices, final_vectors
@@ -33,15 +33,26 @@ MATRICES_HELD = 40  # complex ones, as a part of the memory allowed
 class _Whole:
     """What the methods here share: the goal comes from a run of the planner's, and then K from its ends."""
 
-    def __init__(self, problem: Problem, bounds: Bounds, goal: Goal, ledger: Ledger, monitor: Monitor) -> None:
-        self.problem, self.bounds, self.goal, self.ledger, self.monitor = problem, bounds, goal, ledger, monitor
+    def __init__(self, problem: Problem, bounds: Bounds, goal: Goal) -> None:
+        self.problem, self.bounds, self.goal = problem, bounds, goal
         self.members = problem.equation.members.size
 
-    def _forwards(self) -> tuple[Aim, np.ndarray]:
+    def solve(self, ledger: Ledger, monitor: Monitor) -> Aim:
+        """Fill the ledger."""
+        self.seconds = self.work(self.problem, self.bounds, self.goal, ledger.chain)
         books = Books(self.problem.equation, self.goal.integrals())
         problem = self.problem._replace(integrands=books.integrands)
-        frames = plan(problem, self.monitor).advance(problem.times)
-        return aim_at_end(self.goal, problem, books, frames), frames.values[:, -1]
+        frames = plan(problem, monitor).advance(problem.times)
+        aim = aim_at_end(self.goal, problem, books, frames)
+        ledger.add(self._meetings(aim, frames.values[:, -1], monitor), aim.weights)
+        return aim
+
+    @staticmethod
+    def work(problem: Problem, bounds: Bounds, goal: Goal, chain: Chain) -> float:
+        raise NotImplementedError
+
+    def _meetings(self, aim: Aim, final: np.ndarray, monitor: Monitor) -> Meetings:
+        raise NotImplementedError
 
     def _ends(self, aim: Aim, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """c at the start and λ at the end, as (member, component, site), for the generator of the bounds."""
@@ -51,9 +62,11 @@ class _Whole:
         phase = np.exp(1j * self.bounds.centre * problem.duration)[:, None, None]
         return initial.reshape(shape), phase * final_vectors(aim, final.reshape(shape))
 
-    def _meet_vectors(self, states: np.ndarray, adjoints: np.ndarray, aim: Aim) -> None:
-        one = np.ones(1)
-        self.ledger.add(Meetings(states[:, None], adjoints[:, None], one, one, one), aim.weights)
+
+def _of_columns(states: np.ndarray, adjoints: np.ndarray) -> Meetings:
+    """K = states × adjoints†, as the components of a pure state at one node."""
+    one = np.ones(1)
+    return Meetings(states.swapaxes(1, 2)[:, None], adjoints.swapaxes(1, 2)[:, None], one, one, one)
 
 
 def _fits(problem: Problem, size: int) -> bool:
@@ -64,7 +77,7 @@ class ModePairs(_Whole):
     """Between two modes of a Hermitian H, K is a divided difference of e^(−iEt), also where their levels are equal."""
 
     @staticmethod
-    def work(problem: Problem, bounds: Bounds, goal: Goal) -> float:
+    def work(problem: Problem, bounds: Bounds, goal: Goal, chain: Chain) -> float:
         """It applies to a goal at the end of a pure run, in which every site loses at the same rate."""
         equation, size = problem.equation, problem.equation.size
         if problem.density or goal.integrals() or not _fits(problem, size):
@@ -74,11 +87,9 @@ class ModePairs(_Whole):
         products = MODE_PRODUCTS * (COMPLEX_COST if equation.forward.constant.dtype == complex else 1)
         return CALL_SECONDS + equation.members.size * products * PRODUCT_SECONDS * size**3
 
-    def solve(self) -> Aim:
-        """Fill the ledger."""
-        aim, final = self._forwards()
+    def _meetings(self, aim: Aim, final: np.ndarray, monitor: Monitor) -> Meetings:
         initial, adjoints = self._ends(aim, final)
-        self.monitor.poll(self.work(self.problem, self.bounds, self.goal))
+        monitor.poll(self.seconds)
         h, until = self.bounds.generator.graph.dense(), self.problem.duration
         drain = -h[:, :1, :1].imag
         h = h + 1j * drain * np.eye(h.shape[1])
@@ -88,15 +99,14 @@ class ModePairs(_Whole):
         beats = np.sinc((levels[:, :, None] - levels[:, None]) * (until / (2 * np.pi)))
         pairs = (until * np.exp(-drain * until) * beats) * (begins.swapaxes(1, 2) @ ends)
         states = (modes @ pairs.view(float)).view(complex) if modes.dtype == float else modes @ pairs
-        self._meet_vectors(states.swapaxes(1, 2), modes.swapaxes(1, 2), aim)
-        return aim
+        return _of_columns(states, modes)
 
 
 class Frechet(_Whole):
     """K is the Fréchet derivative of the exponential of the generator, in the direction x(0) λ(T)†."""
 
     @staticmethod
-    def work(problem: Problem, bounds: Bounds, goal: Goal) -> float:
+    def work(problem: Problem, bounds: Bounds, goal: Goal, chain: Chain) -> float:
         """It applies wherever the generator fits in a dense matrix."""
         equation = problem.equation
         is_pure = not (problem.density or goal.integrals())
@@ -107,31 +117,27 @@ class Frechet(_Whole):
         each = products * (COMPLEX_COST if is_pure else 1) * PRODUCT_SECONDS * size**3
         return CALL_SECONDS + equation.members.size * (CALL_SECONDS + each)
 
-    def solve(self) -> Aim:
-        """Fill the ledger."""
+    def _meetings(self, aim: Aim, final: np.ndarray, monitor: Monitor) -> Meetings:
         problem, bounds = self.problem, self.bounds
-        aim, final = self._forwards()
         errors = rounding.PER_RADIAN * rounding.surviving(problem, bounds) * (bounds.width + bounds.damping)
-        rounding.report(problem, self.monitor, rounding.by_state(problem, errors), rounding.RATE)
+        rounding.report(problem, monitor, rounding.by_state(problem, errors), rounding.RATE)
         if problem.density or self.goal.integrals():
-            self._of_densities(aim)
-            return aim
+            return self._of_densities(aim, monitor)
         initial, adjoints = self._ends(aim, final)
         generators = -1j * bounds.generator.graph.dense()
-        meetings = self._integrals(generators, initial.swapaxes(1, 2) @ adjoints.conj())
-        self._meet_vectors(meetings.swapaxes(1, 2), np.eye(problem.equation.size)[None], aim)
-        return aim
+        columns = self._integrals(generators, initial.swapaxes(1, 2) @ adjoints.conj(), monitor)
+        return _of_columns(columns, np.eye(problem.equation.size)[None])
 
-    def _integrals(self, generators: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    def _integrals(self, generators: np.ndarray, directions: np.ndarray, monitor: Monitor) -> np.ndarray:
         """∫ e^(At) E e^(A(T − t)) dt for each member."""
-        until, seconds = self.problem.duration, self.work(self.problem, self.bounds, self.goal) / self.members
+        until, seconds = self.problem.duration, self.seconds / self.members
         found = []
         for generator, direction in zip(*np.broadcast_arrays(generators, directions), strict=True):
-            self.monitor.poll(seconds)
+            monitor.poll(seconds)
             found.append(until * linalg.expm_frechet(until * generator, direction, compute_expm=False))
         return np.array(found)
 
-    def _of_densities(self, aim: Aim) -> None:
+    def _of_densities(self, aim: Aim, monitor: Monitor) -> Meetings:
         """Hermitian matrices are taken as real vectors. Two entries more, which hold 1 and t, feed the adjoint."""
         problem, equation = self.problem, self.problem.equation
         size = equation.levels**2 * equation.matrices
@@ -145,11 +151,11 @@ class Frechet(_Whole):
         initial, final = np.zeros((self.members, size + 2)), np.ones((self.members, size + 2))
         initial[:, :size] = _as_real(np.array([equation.flattened(rho) for rho in problem.densities()]))
         final[:, :size] = _as_real(final_matrices(aim, equation))
-        columns = self._integrals(generators, initial[:, :, None] * final[:, None])[:, :size].swapaxes(1, 2)
+        columns = self._integrals(generators, initial[:, :, None] * final[:, None], monitor)[:, :size].swapaxes(1, 2)
         times, dwelling = np.zeros((2, size + 2))
         dwelling[size], times[size + 1] = 1, problem.duration
         states, adjoints = _as_matrices(columns, equation), _as_matrices(np.eye(size + 2, size)[None], equation)
-        self.ledger.add(Meetings(states, adjoints, times, np.ones(size + 2), dwelling), aim.weights)
+        return Meetings(states, adjoints, times, np.ones(size + 2), dwelling)
 
 
 def _as_real(hermitian: np.ndarray) -> np.ndarray:

@@ -29,6 +29,10 @@ class Goal(NamedTuple):
     transfer_time: float = 0.0
     target: np.ndarray | None = None  # the ψ of the fidelity ⟨ψ|ρ|ψ⟩
 
+    @property
+    def is_linear(self) -> bool:
+        return self.share is None and not self.transfer_time
+
     def integrals(self) -> list[str]:
         """The lines of the books that it needs."""
         needed = {"trapped": self.transfer_time != 0, "dwell": self.share is not None}
@@ -41,10 +45,6 @@ class Aim(NamedTuple):
     value: np.ndarray
     weights: Weights
     target: np.ndarray | None
-
-    @property
-    def integrates(self) -> bool:
-        return not self.weights.keys() <= {"population"}
 
 
 def aim_of(goal: Goal, problem: Problem, books: Books, found: Outcome, fidelity: np.ndarray | float = 0.0) -> Aim:

@@ -16,12 +16,12 @@ from dimerode.equation.bounds import Bounds
 from dimerode.equation.equation import Equation
 from dimerode.equation.pieces import Window
 from dimerode.equation.problem import Integrands, Problem
-from dimerode.methods.gradients.chain import Ledger
+from dimerode.methods.gradients.chain import Chain, Ledger
 from dimerode.methods.gradients.goal import Aim, Goal, aim_at_end
 from dimerode.methods.gradients.panels import GaussRule, Panels, Spacing, windows
 from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import fed_by, final_matrices, final_vectors, integrands_of, unpumped
-from dimerode.methods.planner import plan
+from dimerode.methods.planner import Method, plan
 from dimerode.methods.stepping.stepper import Stepping
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.limits import require_memory
@@ -31,30 +31,33 @@ SEGMENT_BYTES = 2**25  # of states at a segment's nodes, unless the checkpoints 
 BLOCK_BYTES = 2**20  # of adjoint states, which meet the others while they are in the cache
 LEAST_BLOCK = 32  # nodes
 COARSER = 10.0  # the rule's relative error over the states' tol: a bound on it is far from tight
-PASSES = 4.0  # the work of a gradient, in runs of the stepper
+PASSES, SET_UP = 4.0, 5e-4  # the work of a gradient: in runs of the stepper, and in seconds more
 
 
 class Quadrature:
     """It takes every problem through the planner's methods."""
 
     @staticmethod
-    def work(problem: Problem, bounds: Bounds, goal: Goal) -> float:
+    def work(problem: Problem, bounds: Bounds, goal: Goal, chain: Chain) -> float:
         """It applies to every problem."""
-        return PASSES * Stepping.work(problem, bounds)
+        return SET_UP + PASSES * Stepping.work(problem, bounds)
 
-    def __init__(self, problem: Problem, bounds: Bounds, goal: Goal, ledger: Ledger, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, bounds: Bounds, goal: Goal) -> None:
         equation = problem.equation
         self.is_fed = bool(goal.integrals()) and not problem.density
         if self.is_fed:  # the phase that all sites share changes no goal, and would have to be fitted
             energy = equation.energy._replace(constant=equation.energy.constant - bounds.centre[:, None])
             equation = equation._replace(energy=energy)
         self.problem, self.bounds = problem._replace(equation=equation), bounds
-        self.goal, self.ledger, self.monitor = goal, ledger, monitor
+        self.goal, self.books = goal, Books(equation, goal.integrals())
+        self.steppers: dict[bool, Stepping] = {}  # by whether they are adjoint
+        self.spacing: Spacing | None = None
         self.node_bytes = 16 * len(problem.who) * problem.initial.shape[1]
 
-    def solve(self) -> Aim:
+    def solve(self, ledger: Ledger, monitor: Monitor) -> Aim:
         """Fill the ledger."""
-        problem, panels = self.problem, self._panels()
+        self.ledger, self.monitor = ledger, monitor
+        problem, books, panels = self.problem, self.books, self._panels()
         edges = self.ledger.find_edges(panels.ends)
         most = max(SEGMENT_BYTES // self.node_bytes, math.isqrt(panels.nodes()), 1)
         segments = panels.segments(most)
@@ -62,12 +65,11 @@ class Quadrature:
         require_memory(held, "the gradient's record of the states", "use fewer sites, or a shorter run")
         self.tol = problem.tol / len(segments)
 
-        books = Books(problem.equation, self.goal.integrals())
         starts, _ = panels.edges(np.array([segment.start for segment in segments]))
         rule = panels.rule(segments[-1])
         times, weights = _with_edges(rule, edges, is_last=True)
         first = problem._replace(times=np.concatenate([starts, times, problem.times]), integrands=books.integrands)
-        frames = plan(first, self.monitor).advance(first.times)
+        frames = self._plan(first).advance(first.times)
         aim = aim_at_end(self.goal, problem, books, frames)
         checkpoints, states = frames.values[:, : starts.size].copy(), frames.values[:, starts.size : -1]
         self._begin(aim, frames.values[:, -1])
@@ -85,10 +87,23 @@ class Quadrature:
                 self.ledger.add(Meetings(*meeting, times[nodes], weights[nodes], weights[nodes]), aim.weights)
         return aim
 
+    def _plan(self, problem: Problem) -> Method:
+        """A stepper through the whole run is kept, unless its equation changes with the states."""
+        is_whole = problem.duration == self.problem.duration
+        has_own_sources = problem.adjoint and (self.is_fed or not self.goal.is_linear)
+        if stepper := self.steppers.get(problem.adjoint) if is_whole else None:
+            stepper.rewind(problem.initial, self.monitor)
+            return stepper
+        method = plan(problem, self.monitor)
+        if isinstance(method, Stepping) and is_whole and not has_own_sources:
+            self.steppers[problem.adjoint] = method
+        return method
+
     def _panels(self) -> Panels:
         problem, equation = self.problem, self.problem.equation
         degree = self.ledger.chain.degree + bool(self.goal.transfer_time)
-        spacing = Spacing(equation, self.bounds, COARSER * problem.tol, degree, fitted=self.is_fed)
+        self.spacing = self.spacing or Spacing(equation, self.bounds, COARSER * problem.tol, degree, fitted=self.is_fed)
+        spacing = self.spacing
         drives = self.ledger.drives()
         with suppress(ModelError, SolverError):
             return spacing.panels(self._windows(equation._replace(drives=[*equation.drives, *drives])))
@@ -127,7 +142,7 @@ class Quadrature:
             problems = list(self._fed(back, rule, states[:, times.searchsorted(rule.times)]))
         else:
             problems = [back]
-        methods = [plan(problem, self.monitor) for problem in problems]
+        methods = [self._plan(problem) for problem in problems]
 
         block = max(LEAST_BLOCK, BLOCK_BYTES // self.node_bytes)
         for stop in range(times.size, 0, -block):

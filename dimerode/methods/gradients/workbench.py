@@ -83,24 +83,27 @@ class Experiment:
     def __init__(self, bench: Workbench, members: Members, span: tuple[float, float]) -> None:
         self.bench, self.members, self.span = bench, members, span
         self.assume_complex = False
-        self.bound: Equation | None = None
         self.surroundings = Surroundings()
+        self.equation: Equation | None = None
 
-    def bare(self) -> Equation:
-        """The equation at the workbench's values, without any baths."""
-        if self.bound is None or self.bench.params:
-            members = self.members._replace(params={**self.members.params, **self.bench.params})
-            self.bound = bind(self.bench.model, members, self.span, self.assume_complex)
-        return self.bound
+    def _bare(self) -> Equation:
+        members = self.members._replace(params={**self.members.params, **self.bench.params})
+        return bind(self.bench.model, members, self.span, self.assume_complex)
 
-    def keep_baths(self, thermal: Equation) -> None:
-        """Keep what baths have added to the equation at the present values."""
-        self.surroundings = Surroundings.between(self.bare(), thermal)
+    def keep_baths(self, shaken: Equation | None) -> None:
+        """Keep what baths have added to the equation at the present values; or, with None, do without them."""
+        self.surroundings = Surroundings.between(self._bare(), shaken) if shaken else Surroundings()
+        self.equation = None
+
+    def _current(self) -> Equation:
+        if self.equation is None or self.bench.params:
+            self.equation = self.surroundings.around(self._bare())
+        return self.equation
 
     def run(self, work: Callable[[Equation], Result]) -> Result:
         """work(equation), done again if a callable turns out to be complex part of the way."""
         try:
-            return work(self.surroundings.around(self.bare()))
+            return work(self._current())
         except TurnedComplex:
-            self.assume_complex, self.bound = True, None
-            return work(self.surroundings.around(self.bare()))
+            self.assume_complex, self.equation = True, None
+            return work(self._current())

@@ -56,14 +56,20 @@ class Lanes:
         self.packed = self._pack(generator)
         self.pairs = self.packed.tiling.pairs
 
-        first, rows, self.ports = self.packed.holders()
-        initial = by_group(problem.initial, slots % len(problem.initial))
-        if self.packed.junctions:
-            initial = (initial / self.ports[:, None]).repeat(first[1:] - first[:-1], axis=1)
+        self.slots, self.holders = slots, self.packed.holders()
+        self.ports = self.holders[2]
         self.states = aligned(self.groups, self.pairs * PAIR)
-        self.states.reshape(self.groups, -1, self.lanes)[:, rows] = initial
+        self.load(problem.initial)
         wiring = by_group(problem.equation.wiring(), self.who)
         self.wiring = np.ascontiguousarray(wiring.repeat(LANES // self.lanes, axis=2), np.int64)
+
+    def load(self, states: np.ndarray) -> None:
+        """Put states (states or fewer, entries) in their places."""
+        first, rows, _ = self.holders
+        grouped = by_group(states, self.slots % len(states))
+        if self.packed.junctions:
+            grouped = (grouped / self.ports[:, None]).repeat(first[1:] - first[:-1], axis=1)
+        self.states.reshape(self.groups, -1, self.lanes)[:, rows] = grouped
 
     def _pack(self, generator: Generator) -> Packed:
         problem = self.problem

@@ -91,6 +91,18 @@ class Stepping:
                 "give its period"
             )
 
+    def rewind(self, initial: np.ndarray, monitor: Monitor) -> None:
+        """Begin the run again from other states, with the pulses as they now are."""
+        monitor.labels.update(form=self.problem.form, series="Taylor" if self.fitter else "Chebyshev")
+        self.monitor, self.shared = monitor, self.shared._replace(progress=monitor.kernel)
+        self.clock = self.direction * self.problem.start
+        self.lanes.load(initial)
+        self.tallies.totals[:] = self.tallies.moments[:] = 0
+        if self.fitter:
+            self.fitter.rewind()
+        if self.shadow:
+            self.shadow.rewind(SHADOW_SCALE * initial, monitor)
+
     def budget(self, tol: float, horizon: float) -> None:
         """Allow an error of `tol` over the next `horizon` of time."""
         generator = self.bounds.generator
