@@ -85,7 +85,7 @@ def against_deeper(bath: Bath, rng: np.random.Generator) -> Verdict:
 
 def bath_grid(seed: int = 1) -> Iterator[str]:
     """The rows of its table. An error that is neither within the accuracy nor warned of ends the benchmark."""
-    yield "| Reference | Bath | Runs | Warned | Worst error not warned of | Error over `bath_error`: median, worst | Time |"
+    yield "| Reference | Bath | Runs | Warned | Worst silent error | Error over `bath_error`: median, worst | Time |"
     yield "|---|---|---|---|---|---|---|"
     rng, misses = np.random.default_rng(seed), []
     for (name, judge), kind in product({"line shape": against_line_shape, "deeper": against_deeper}.items(), KINDS):
