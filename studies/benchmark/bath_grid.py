@@ -5,16 +5,19 @@ import warnings
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 import dimerode as dm
+from dimerode.methods.baths import search
 from dimerode.model.bath import Bath
 
 KINDS = ("Drude", "Brownian", "Ohmic", "Tabulated")
 COUPLINGS, MEMORIES, TEMPERATURES = (0.03, 0.2, 0.8), (0.3, 1.0, 4.0), (0.0, 0.3, 2.0)  # λ, 1/cutoff and T
 TIMES = np.linspace(0, 5, 26)[1:]
 ACCURACY, DEEPER = 1e-3, 5  # a reference hierarchy is converged to this part of the run's own estimate
+WORK, REFERENCE_WORK = 2.0, 6.0  # seconds for a search, far fewer than usual, so that the hardest points must warn
 MOST_RATIO = 3.0
 ROUNDING = 1e-7  # of the references
 
@@ -27,6 +30,7 @@ class Verdict(NamedTuple):
     estimate: float
     is_warned: bool
     seconds: float
+    is_judged: bool = True  # whether the reference was good enough
 
 
 def draw_bath(kind: str, coupling: float, memory: float, temperature: float, rng: np.random.Generator) -> Bath:
@@ -55,8 +59,9 @@ def line_shape(bath: Bath, times: np.ndarray) -> np.ndarray:
     return (2 * coth * np.sin(phase / 2) ** 2 + 1j * (np.sin(phase) - phase)) @ measure
 
 
-def _converged(network: dm.Network, initial: np.ndarray, accuracy: float) -> tuple[np.ndarray, float, bool]:
-    with warnings.catch_warnings(record=True) as caught:
+def _converged(network: dm.Network, initial: np.ndarray, accuracy: float, work: float = WORK) -> tuple:
+    """ρ, `bath_error`, and whether the run warned."""
+    with warnings.catch_warnings(record=True) as caught, patch.object(search, "MOST_WORK", work):
         warnings.simplefilter("always")
         run = dm.simulate(network.replace(theory=dm.bath.Hierarchy(accuracy)), initial, TIMES, record="density")
     return run.density.values, float(run.bath_error), bool(caught)
@@ -79,23 +84,24 @@ def against_deeper(bath: Bath, rng: np.random.Generator) -> Verdict:
     network = dm.Network((h + h.conj().T) / 2, bath={0: bath})
     rho, estimate, is_warned = _converged(network, np.eye(size)[0], ACCURACY)
     seconds = time.process_time() - begun
-    reference, doubt, _ = _converged(network, np.eye(size)[0], min(ACCURACY, estimate) / DEEPER)
-    return Verdict(bath, np.abs(rho - reference).max() + doubt, estimate, is_warned, seconds)
+    reference, doubt, _ = _converged(network, np.eye(size)[0], min(ACCURACY, estimate) / DEEPER, REFERENCE_WORK)
+    return Verdict(bath, np.abs(rho - reference).max() + doubt, estimate, is_warned, seconds, doubt < estimate)
 
 
 def bath_grid(seed: int = 1) -> Iterator[str]:
     """The rows of its table. An error that is neither within the accuracy nor warned of ends the benchmark."""
-    yield "| Reference | Bath | Runs | Warned | Worst silent error | Error over `bath_error`: median, worst | Time |"
-    yield "|---|---|---|---|---|---|---|"
+    yield "| Reference | Bath | Runs | Judged | Warned | Worst silent error | Error/estimate: median, worst | Time |"
+    yield "|---|---|---|---|---|---|---|---|"
     rng, misses = np.random.default_rng(seed), []
     for (name, judge), kind in product({"line shape": against_line_shape, "deeper": against_deeper}.items(), KINDS):
         points = product(COUPLINGS, MEMORIES, TEMPERATURES)
-        verdicts = [judge(draw_bath(kind, *point, rng), rng) for point in points]
+        runs = [judge(draw_bath(kind, *point, rng), rng) for point in points]
+        verdicts = [run for run in runs if run.is_judged]
         ratios = np.array([verdict.error / (verdict.estimate + ROUNDING) for verdict in verdicts])
         silent = np.array([0 if verdict.is_warned else verdict.error for verdict in verdicts])
         misses += [verdicts[k] for k in np.flatnonzero((ratios > MOST_RATIO) | (silent > ACCURACY))]
-        warned, seconds = sum(v.is_warned for v in verdicts), sum(v.seconds for v in verdicts)
+        warned, seconds = sum(run.is_warned for run in runs), sum(run.seconds for run in runs)
         figures = f"{silent.max():.1e} | {np.median(ratios):.2f}, {ratios.max():.2f} | {seconds:.1f} s"
-        yield f"| {name} | {kind} | {len(verdicts)} | {warned} | {figures} |"
+        yield f"| {name} | {kind} | {len(runs)} | {len(verdicts)} | {warned} | {figures} |"
     if misses:
         raise SystemExit("bath_error is not to be trusted on:\n" + "\n".join(map(str, misses)))

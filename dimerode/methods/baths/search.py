@@ -162,13 +162,15 @@ class Search:
         return trial
 
     def _offer(self, trial: Trial, error: float) -> None:
-        """Keep the trial with the least error. A later one may show that an earlier estimate was too low."""
+        """Keep the trial with the least error. A larger one may show that an earlier estimate was too low."""
         best = self.best
         if best is None or best.trial is trial:
             self.best = Found(trial, error)
-        elif trial.compared is not None:
-            shown = distance(best.trial.compared, trial.compared) - error if math.isfinite(error) else 0.0
-            self.best = min(Found(trial, error), Found(best.trial, max(best.error, shown)), key=lambda one: one.error)
+            return
+        if trial.equation.matrices > best.trial.equation.matrices and negativity(trial.compared) < RUNAWAY:
+            best = best._replace(error=max(best.error, distance(best.trial.compared, trial.compared)))
+        is_better = error <= best.error and trial.compared is not None
+        self.best = Found(trial, error) if is_better else best
 
 
 def _last_but_one(depths: list[int]) -> int:
