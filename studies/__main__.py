@@ -19,6 +19,7 @@ STUDIES = (
     *("fmo_transport", "diffusion", "state_transfer", "spatial_search", "anderson", "assisted_transport"),
     "boundary_driven_chain",
     *("superradiance", "j_aggregate"),
+    *("fmo_thermal", "fmo_reorganisation", "resonant_vibration"),
 )
 
 

@@ -50,7 +50,8 @@ def find_bounds(problem: Problem) -> Bounds:
     """Bound a problem's generator."""
     equation, generator = problem.equation, problem.generator()
     graph = generator.graph
-    least, greatest, slowest, fastest = _box(graph, 1 if equation.drives or graph.size < FEW_SITES else ROUNDS).T
+    is_small = graph.size < FEW_SITES and generator.tiers is None
+    least, greatest, slowest, fastest = _box(graph, 1 if equation.drives or is_small else ROUNDS).T
     middle, width = (least + greatest) / 2, (greatest - least) / 2
     centre, strength, driven = middle, np.zeros(0), 0.0
     if equation.drives:

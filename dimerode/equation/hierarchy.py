@@ -111,8 +111,10 @@ def _tiers(baths: Mapping[int, Exponentials], depth: int) -> Tiers:
     mixing = sparse.csr_array(-lowering.T @ between @ lowering)
 
     width, slowest, fastest = _mixing_bounds(mixing)
-    coherent = _strongest_sites(upper, lower, site[mode], root * np.abs(read + feed.conj())[mode] / 2)
-    lossy = 2 * _strongest_sites(upper, lower, site[mode], root * np.abs(read - feed.conj())[mode] / 2)[:, 0].max()
+    swing = np.abs(read + feed.conj()) / 2
+    coherent = _strongest_sites(upper, lower, site[mode], root * swing[mode]).sum(axis=1).max()
+    coherent = min(coherent, _oscillator_bound(site, swing, depth))
+    lossy = 2 * _strongest_sites(upper, lower, site[mode], root * np.abs(read - feed.conj())[mode] / 2)[:, 0]
     entries = mixing.tocoo()
     return Tiers(
         size=size,
@@ -121,17 +123,25 @@ def _tiers(baths: Mapping[int, Exponentials], depth: int) -> Tiers:
         link_weight=link_weight[order],
         mixings=np.stack(entries.coords, axis=1).astype(np.int32),
         mixing_weight=entries.data,
-        width=float(width + max(coherent.sum(axis=1).max(), lossy)),
-        slowest=float(slowest - lossy),
-        fastest=float(fastest + lossy),
+        width=float(width + max(coherent, lossy.max())),
+        slowest=float((slowest - lossy).min()),
+        fastest=float((fastest + lossy).max()),
     )
 
 
-def _mixing_bounds(mixing: sparse.csr_array) -> tuple[float, float, float]:
-    """Gershgorin's bounds on its frequencies, and on its least and greatest rate."""
+def _mixing_bounds(mixing: sparse.csr_array) -> tuple[float, np.ndarray, np.ndarray]:
+    """Gershgorin's bounds on its frequencies, and on each matrix's least and greatest rate."""
     rate = -mixing.diagonal()
     radius = abs(mixing + mixing.T).sum(axis=1) / 2 - np.abs(rate)
-    return abs(mixing - mixing.T).sum(axis=1).max() / 2, (rate - radius).min(), (rate + radius).max()
+    return abs(mixing - mixing.T).sum(axis=1).max() / 2, rate - radius, rate + radius
+
+
+def _oscillator_bound(site: np.ndarray, size: np.ndarray, depth: int) -> float:
+    """Two sites' modes act as one oscillator, whose a + a† up to `depth` has a Hermite polynomial's roots as levels."""
+    squares = np.sort(np.bincount(site, size**2))[-2:]
+    return float(
+        np.sqrt(squares.sum()) * linalg.eigvalsh_tridiagonal(np.zeros(depth + 1), np.arange(1, depth + 1) ** 0.5)[-1]
+    )
 
 
 def _strongest_sites(upper: np.ndarray, lower: np.ndarray, site: np.ndarray, size: np.ndarray) -> np.ndarray:

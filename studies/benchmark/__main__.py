@@ -9,11 +9,13 @@ RACES += ("power-grid", "power-grid-phases", "trajectories")
 RACES += ("collapse",)
 SPECTRA = ("eigenstates", "absorption")
 DESIGN = ("gradient", "gradient-cost", "pulse")
+BATHS = ("hierarchy", "converged", "redfield", "bath-grid")
 MEASURES = (
     "scripts",
     "survey",
     *SPECTRA,
     *DESIGN,
+    *BATHS,
     "thermal-efficiency",
     "scale",
     "stiff",
@@ -44,11 +46,12 @@ def main() -> None:
             for row in trajectories() if part == "trajectories" else race(part):
                 print(row, flush=True)
     for part in (part for part in parts if part in MEASURES):
-        from studies.benchmark import design, scale, scripts, spectra, survey, thermal_efficiency
+        from studies.benchmark import baths, design, scale, scripts, spectra, survey, thermal_efficiency
 
         homes = {**dict.fromkeys(SPECTRA, spectra), "thermal-efficiency": thermal_efficiency}
         homes.update(scripts=scripts, survey=survey)
         homes.update(dict.fromkeys(DESIGN, design))
+        homes.update(dict.fromkeys(BATHS, baths))
         print()
         for row in getattr(homes.get(part, scale), part.replace("-", "_"))():
             print(row, flush=True)

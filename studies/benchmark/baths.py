@@ -7,6 +7,7 @@ import tomllib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -15,6 +16,7 @@ from qutip.solver.heom import DrudeLorentzBath, DrudeLorentzPadeBath, HEOMSolver
 
 import dimerode as dm
 from studies.benchmark import workloads as w
+from studies.benchmark.bath_grid import bath_grid as bath_grid
 from studies.benchmark.timing import seconds
 
 STUDIES = Path(__file__).parent.parent
@@ -25,7 +27,13 @@ PER_PS, WAVENUMBERS_PER_KELVIN = 2 * np.pi * 0.0299792458, 1.380649e-23 / (6.626
 COLD_POPULATIONS = [0.4377, 0.1123, 0.2791, 0.1109, 0.0303, 0.0059, 0.0240]  # at 77 K and 1 ps, good to 3e-4
 HEADER = "| Workload | Side | Time | Error | Time over dimerode's | Floor |\n|---|---|---|---|---|---|"
 
-Populations = Callable[[], np.ndarray]
+Miss = Callable[[np.ndarray], float]  # the error of some populations (time, site)
+
+
+class Peer(NamedTuple):
+    name: str
+    run: Callable[[float], np.ndarray]  # at a tolerance
+    tol: float  # the loosest that is worth trying
 
 
 def ours(matrix: np.ndarray, kelvin: float, theory: object, times: np.ndarray = TIMES) -> w.Call:
@@ -61,30 +69,30 @@ def qutip_redfield(matrix: np.ndarray, tol: float) -> np.ndarray:
     return np.array([state.diag().real for state in run.states])
 
 
-def _loosest(peer: Callable[[float], np.ndarray], miss: Callable, error: float, tol: float) -> tuple[float, float]:
-    """A peer's time and error at the first tolerance, from `tol` down, that meets the error."""
+def _loosest(peer: Peer, miss: Miss, error: float) -> tuple[float, float]:
+    """A peer's time and error at the first tolerance that meets the error."""
+    tol = peer.tol
     while True:
         begun = time.perf_counter()
-        missed = miss(peer(tol))
+        missed = miss(peer.run(tol))
         if missed <= error or tol < 1e-11:
             return time.perf_counter() - begun, missed
         tol /= 10
 
 
-def _race(name: str, calls: dict[str, w.Call], peer: tuple, miss: Callable, error: float, floor: int) -> Iterator[str]:
-    """`peer` is its name, its run at a tolerance, and the tolerance to try first."""
+def _race(name: str, calls: dict[str, w.Call], peer: Peer, miss: Miss, error: float, floor: int) -> Iterator[str]:
     misses = [miss(call().population.values) for call in calls.values()]
     rows = [*zip(calls, seconds(list(calls.values()), 2), misses, strict=True)]
-    rows.append((peer[0], *_loosest(peer[1], miss, error, peer[2])))
+    rows.append((peer.name, *_loosest(peer, miss, error)))
     yield HEADER
     for side, took, missed in rows:
-        least = floor if side == peer[0] else ""
+        least = floor if side == peer.name else ""
         yield f"| {name} | {side} | {took * 1e3:,.0f} ms | {missed:.0e} | {took / rows[0][1]:.2f} | {least} |"
         if not missed <= error:
             raise SystemExit(f"{side} misses the error of {error:g} on {name}")
 
 
-def _against(exact: np.ndarray, last: bool = False) -> Callable[[np.ndarray], float]:
+def _against(exact: np.ndarray, last: bool = False) -> Miss:
     return lambda populations: float(np.abs((populations[-1] if last else populations) - exact).max())
 
 
@@ -92,14 +100,14 @@ def hierarchy() -> Iterator[str]:
     """A fixed truncation of 1,716 matrices. QuTiP's error also vouches for the tight run that both are held to."""
     call = ours(FMO, 300, dm.bath.Hierarchy(depth=6, terms=0))
     calls = {"dimerode": call, "dimerode, two threads": partial(call, workers=2)}
-    peer = ("QuTiP (vern7)", partial(qutip_hierarchy, DrudeLorentzBath, 300, 0, 6), 1e-8)
+    peer = Peer("QuTiP (vern7)", partial(qutip_hierarchy, DrudeLorentzBath, 300, 0, 6), 1e-8)
     yield from _race("hierarchy", calls, peer, _against(call(tol=1e-12).population.values), 1e-8, floor=25)
     yield from _largest("FMO with 116,280 matrices, to 0.05 ps")
 
 
 def converged() -> Iterator[str]:
     """The search for a truncation, against a peer that is told one."""
-    peer = ("QuTiP (vern7, 2 Padé terms, depth 3)", partial(qutip_hierarchy, DrudeLorentzPadeBath, 77, 2, 3), 1e-4)
+    peer = Peer("QuTiP (vern7, 2 Padé terms, depth 3)", partial(qutip_hierarchy, DrudeLorentzPadeBath, 77, 2, 3), 1e-4)
     calls = {"dimerode": ours(FMO, 77, "hierarchy")}
     yield from _race("converged", calls, peer, _against(np.array(COLD_POPULATIONS), last=True), 1e-3, floor=5)
 
@@ -107,7 +115,7 @@ def converged() -> Iterator[str]:
 def redfield() -> Iterator[str]:
     matrix = disordered_chain(27)
     call = ours(matrix, 300, dm.bath.Redfield(shift=False))
-    peer = ("QuTiP brmesolve (vern7)", partial(qutip_redfield, matrix), 1e-9)
+    peer = Peer("QuTiP brmesolve (vern7)", partial(qutip_redfield, matrix), 1e-9)
     yield from _race("redfield", {"dimerode": call}, peer, _against(call(tol=1e-12).population.values), 1e-8, floor=100)
     yield from _largest("Redfield, 200 sites, to 1 ps", "Secular Redfield, 200 sites, to 1 ps")
 

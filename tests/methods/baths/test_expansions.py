@@ -11,6 +11,7 @@ from thermal_systems import TABLE, coth, frequencies, line_shape, uncoupled
 
 import dimerode as dm
 from dimerode.bath import Brownian, Drude, Hierarchy, Noise, Ohmic, Tabulated
+from dimerode.methods import planner
 from dimerode.methods.baths.correlation import response, transform
 from dimerode.methods.baths.fitting import View, fits_of_size
 from dimerode.methods.baths.matsubara import matsubara
@@ -181,3 +182,16 @@ def test_a_bath_of_no_strength_does_nothing(theory):
     bath = Drude("lam", 1, 1) + Noise(0, 1) + Tabulated([1, 2], [0, 0], 1)
     run = dm.simulate(dm.Network({(0, 1): 1}, bath=bath, theory=theory), 0, TIMES, params={"lam": 0})
     close(run.population[:, 0], np.cos(TIMES) ** 2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bounds_of_a_hierarchy_hold_its_numerical_range(seed, monkeypatch):
+    rng, boxes = np.random.default_rng(seed), []
+    baths = [THERMAL[k] for k in rng.integers(len(RATIONAL), size=2)]
+    network = dm.Network({(0, 1): 0.01}, bath=baths, theory=Hierarchy(0.9, depth=2 + seed % 2, terms=0))
+    monkeypatch.setattr(planner, "require_digits", lambda problem, bounds: boxes.append(bounds))
+    dm.simulate(network, 0, 0.1)
+    h = boxes[0].generator.state_graph().dense()[0]
+    frequencies, rates = np.linalg.eigvalsh((h + h.conj().T) / 2), np.linalg.eigvalsh((h.conj().T - h) / 2j)
+    assert np.abs(frequencies).max() <= boxes[0].width + 1e-12
+    assert boxes[0].slowest - 1e-12 <= rates.min() and rates.max() <= boxes[0].fastest + 1e-12

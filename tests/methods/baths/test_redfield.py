@@ -57,7 +57,9 @@ def test_negative_populations_point_to_the_hierarchy_whatever_is_recorded():
     network = dm.Network({(0, 1): 1}, energy=[4, 0], bath=Drude(2, 0.5, 0.3), theory="redfield")
     with pytest.warns(UserWarning, match=r"Redfield's equation gives a population of -.*'hierarchy'"):
         dm.simulate(network, 1, np.linspace(0, 3, 31), record="norm")
-    assert dm.simulate(network.replace(theory=Redfield(secular=True)), 1, np.linspace(0, 3, 31)).population.min() > -1e-8
+    assert (
+        dm.simulate(network.replace(theory=Redfield(secular=True)), 1, np.linspace(0, 3, 31)).population.min() > -1e-8
+    )
 
 
 def test_what_it_cannot_do_is_pointed_to_the_hierarchy():
