@@ -23,8 +23,8 @@ fmo = dm.Network(
     bath=dm.bath.Drude("lam", 106.18, 300),
     theory=dm.bath.Hierarchy(accuracy=0.01),
 )
-exact = dm.efficiency(fmo, 1, params={"lam": [0.1, 0.3, 1, 3, 10, 20, 35, 60, 100, 150, 200]})
-weak = dm.efficiency(fmo.replace(theory="redfield"), 1, params={"lam": np.geomspace(0.1, 200, 41)})
+exact = dm.efficiency(fmo, 1, params={"lam": [0.1, 0.3, 1, 3, 10, 35, 100, 200]})
+weak = dm.efficiency(fmo.replace(theory="redfield"), 1, params={"lam": np.geomspace(0.1, 200, 25)})
 fixed = dm.efficiency(fmo.replace(theory=dm.bath.Hierarchy(depth=4, terms=0)), 1, params={"lam": 35})
 
 report = Report("fmo_reorganisation")

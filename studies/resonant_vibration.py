@@ -33,7 +33,7 @@ oscillator = dm.simulate(ladder, np.kron(donor, warm), times).population[:, LEVE
 
 report = Report("resonant_vibration")
 resonant = courses.population.sel(site="acceptor", w=gap)
-report.compare("at resonance, against a damped oscillator", resonant, oscillator, 2e-2)
+report.compare("at resonance, against a damped oscillator", resonant, oscillator, 5e-3)
 report.compare("the best frequency against the gap, in 1/cm", arrived.idxmax("w"), gap, 15)
 report.compare("estimated error of the truncation", scan.bath_error, 0, 1e-3)
 

@@ -162,7 +162,7 @@ def test_too_large_a_hierarchy_is_refused_before_it_is_built(size, theory, monke
 
 def test_a_fixed_truncation_that_loses_positivity_warns_whatever_is_recorded():
     cold = DIMER.replace(bath=Drude(0.2, 1, 0.13), theory=Hierarchy(depth=4, terms=0))
-    with pytest.warns(UserWarning, match="loses positivity.*raise depth and terms"):
+    with pytest.warns(UserWarning, match=r"loses positivity.*raise depth and terms"):
         dm.simulate(cold, EVEN, 0.1, record="norm")
     rho = dm.simulate(cold.replace(theory="hierarchy"), EVEN, 0.1, record="density").density
     assert np.linalg.eigvalsh(rho).min() > -1e-3
@@ -170,7 +170,7 @@ def test_a_fixed_truncation_that_loses_positivity_warns_whatever_is_recorded():
 
 @pytest.mark.parametrize("time", [30, 1e5])
 def test_a_fixed_truncation_that_is_unstable_is_refused(time):
-    with pytest.raises(dm.SolverError, match="unstable.*raise depth and terms"):
+    with pytest.raises(dm.SolverError, match=r"unstable.*raise depth and terms"):
         uncoupled(Drude(0.5, 1, 0.15), time, Hierarchy(depth=1, terms=0))
 
 
