@@ -34,14 +34,16 @@ oscillator = dm.simulate(ladder, np.kron(donor, warm), times).population[:, LEVE
 report = Report("resonant_vibration")
 resonant = courses.population.sel(site="acceptor", w=gap)
 report.compare("at resonance, against a damped oscillator", resonant, oscillator, 5e-3)
-report.compare("the best frequency against the gap, in 1/cm", arrived.idxmax("w"), gap, 15)
+report.compare("the best frequency against the gap less λ, in 1/cm", arrived.idxmax("w"), gap - STRENGTH, 5)
 report.compare("estimated error of the truncation", scan.bath_error, 0, 1e-3)
 
 figure, (a, b) = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
 for frequency in courses.w.values:
     a.plot(times, courses.population.sel(site="acceptor", w=frequency), label=f"ω₀ = {frequency / gap:g} × gap")
 a.plot(times, oscillator, label="damped oscillator", **KNOWN)
-a.set(title="From the donor, at 77 K", xlabel="time (ps)", ylabel="population of the acceptor", xlim=(0, 3), ylim=(0, 1))
+a.set(
+    title="From the donor, at 77 K", xlabel="time (ps)", ylabel="population of the acceptor", xlim=(0, 3), ylim=(0, 1)
+)
 a.legend(loc="center right")
 b.plot(frequencies, arrived)
 b.axvline(gap, color="0.6", linewidth=0.8)

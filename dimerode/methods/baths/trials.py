@@ -147,7 +147,7 @@ def distance(one: Results | None, other: Results | None) -> float:
 
 
 def negativity(results: Results | None) -> float:
-    """How far below zero a population lies, in any basis if the results hold ρ."""
+    """How far below zero a population lies, in any basis if the results hold ρ; over max(1, their sum)."""
     if results is None:
         return math.inf
     name = "density" if "density" in results else "population"
@@ -155,4 +155,5 @@ def negativity(results: Results | None) -> float:
     if not np.isfinite(values).all():
         return math.inf
     populations = np.linalg.eigvalsh(values) if name == "density" else values
-    return abs(float(populations.min(initial=0)))
+    totals = np.maximum(1, populations.sum(axis=-1, keepdims=True))
+    return abs(float((populations / totals).min(initial=0)))
