@@ -46,7 +46,8 @@ from dimerode.tasks.task import Task, model_for, needs_density
 
 FRAME_BYTES = 2**25  # the states of this many bytes' worth of times are held at once
 TRAJECTORY_BATCH = 256
-FEWEST_COMPARED, MOST_COMPARED = 12, 256  # times at which two truncations of the baths are compared
+FEWEST_COMPARED, MANY_COMPARED = 12, 128  # times at which two truncations of the baths are compared,
+COMPARED_ENTRIES = 2**15  # or more, up to so many entries of ρ in all
 
 
 def simulate(
@@ -207,8 +208,10 @@ class _Simulation(Task):
 
     def _watched(self, equation: Equation, out: Arrays, monitor: Monitor, name: str) -> Arrays:
         """Solve one member, and give its "population" or "density" on the scale of tol, and the integrals."""
-        stride = 1 if name == "population" else -(-self.times.size // MOST_COMPARED)
-        is_kept, seen = np.arange(self.times.size)[::-1] % stride == 0, []
+        is_kept, seen = np.full(self.times.size, name == "population"), []
+        count = min(self.times.size, max(MANY_COMPARED, COMPARED_ENTRIES // self.model.size**2))
+        for spacing in (np.linspace, np.geomspace):  # the first moments are often the worst
+            is_kept[spacing(1, self.times.size, count).round().astype(int) - 1] = True
 
         def watch(some: slice, snapshot: Snapshot) -> None:
             size = np.maximum(1, snapshot.measure("norm", None)[0, is_kept[some]])

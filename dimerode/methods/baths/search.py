@@ -6,6 +6,7 @@ which is cheap, and need only resemble the deep one to respond as it would.
 """
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ LONG_SEARCH = 50.0  # or so many times its first attempt, if the run is long by 
 MEMORY_SHARE = 0.4  # for an attempt that the user did not ask for
 DEEPEST = 300
 GROWTH = 1.4  # each depth has at least so many times the matrices of the one before
+COMPARED = 4  # depths from which the error is extrapolated
 LEAST_TAIL, MOST_TAIL = 0.35, 4.0  # × the last change: what deeper hierarchies are taken to change still
 LEAST_RATIO, SUDDEN = 0.1, 0.6  # a change counts as at least this part of the one before; and of the ratio before
 RESEMBLANCE = 2.0  # × √accuracy: how near a shallow hierarchy must be to stand for the deep one
@@ -46,6 +48,20 @@ class Found(NamedTuple):
     trial: Trial
     error: float
     obstacle: str = ""
+
+
+class _Rung(NamedTuple):
+    """An attempt among those of one level."""
+
+    trial: Trial
+    depth: int
+    depth_before: int
+    from_depth: float
+    below_zero: float  # a negative population is an error of at least its size
+    is_suspect: bool  # whether the hierarchy has been unstable for so long that the expansion may be to blame
+
+    def error(self, from_expansion: float) -> float:
+        return max(self.below_zero, self.from_depth + from_expansion)
 
 
 class _Exhausted(Exception):
@@ -81,39 +97,41 @@ class Search:
 
     def _climb(self, level: Level, least_depth: int) -> tuple[Level, int] | None:
         """Deepen one level until it meets the accuracy; or give a finer one, and the depth to begin it at."""
-        accuracy, depth = self.theory.accuracy, self.theory.depth
-        has_depth = depth is None and level.most_cost > 0  # baths without memory have none
-        depths = [max(level.most_cost, least_depth) if depth is None else depth]
-        results: list[Results | None] = []
+        accuracy = self.theory.accuracy
         finer = self.levels.after(level) if level.bound > NEGLIGIBLE * accuracy else None
-        from_expansion, is_tested, unstable = min(level.bound, level.guess), finer is None, 0
-        while True:
-            trial = self._try(level, depths[-1])
-            results.append(trial.compared)
-            from_depth = _tail(results) if has_depth else 0.0
-            floor = negativity(trial.compared) if self.theory.depth is None and self.theory.terms is None else 0.0
-            self._offer(trial, max(floor, from_depth + from_expansion))
-            if finer and not is_tested and from_depth <= MOST_TAIL * self.near:
-                from_expansion, is_tested = self._test(level, finer, depths[-1], trial.compared), True
-                self._offer(trial, max(floor, from_depth + from_expansion))
+        from_expansion, is_tested = min(level.bound, level.guess), finer is None
+        for rung in self._rungs(level, least_depth):
+            self._offer(rung.trial, rung.error(from_expansion))
+            if finer and not is_tested and rung.from_depth <= MOST_TAIL * self.near:
+                from_expansion, is_tested = self._test(level, finer, rung.depth, rung.trial.compared), True
+                self._offer(rung.trial, rung.error(from_expansion))
                 if from_expansion > EXPANSION_SHARE * accuracy:
-                    return self._calibrated(finer, level, from_expansion), _last_but_one(depths)
-
-            if (error := max(floor, from_depth + from_expansion)) <= accuracy and is_tested:
-                self.best = Found(trial, error)
+                    return finer._replace(guess=from_expansion * finer.residual / level.residual), rung.depth_before
+            if is_tested and rung.error(from_expansion) <= accuracy:
+                self.best = Found(rung.trial, rung.error(from_expansion))
                 return None
-            if from_depth <= NEGLIGIBLE * accuracy:
-                if finer is None:
-                    raise _Exhausted("the expansion of the bath cannot be refined")
-                return finer, _last_but_one(depths)
-            unstable = unstable + 1 if floor > RUNAWAY else 0
-            if finer and unstable and not unstable % PATIENCE and self._is_stable(finer, depths[-1]):
-                return finer, depths[-1]
-            depths.append(_next_depth(level, depths[-1]))
+            if finer and rung.is_suspect and self._is_stable(finer, rung.depth):
+                return finer, rung.depth
+        if finer is None:
+            raise _Exhausted("the expansion of the bath cannot be refined")
+        return finer, rung.depth_before
 
-    def _calibrated(self, finer: Level, level: Level, error: float) -> Level:
-        """The finer level, with the error that its residual suggests."""
-        return finer._replace(guess=error * finer.residual / level.residual)
+    def _rungs(self, level: Level, least_depth: int) -> Iterator[_Rung]:
+        """Deeper and deeper attempts, until the depth no longer matters."""
+        theory, results, unstable = self.theory, list[Results | None](), 0
+        has_depth = theory.depth is None and level.most_cost > 0  # baths without memory have none
+        before = depth = max(level.most_cost, least_depth) if theory.depth is None else theory.depth
+        while True:
+            trial = self._try(level, depth)
+            results = [*results[1 - COMPARED :], trial.compared]
+            from_depth = _tail(results) if has_depth else 0.0
+            below_zero = 0.0 if is_truncated(theory) else negativity(trial.compared)
+            unstable = unstable + 1 if below_zero > RUNAWAY else 0
+            is_suspect = unstable > 0 and unstable % PATIENCE == 0
+            yield _Rung(trial, depth, before, from_depth=from_depth, below_zero=below_zero, is_suspect=is_suspect)
+            if from_depth <= NEGLIGIBLE * theory.accuracy:
+                return
+            before, depth = depth, _next_depth(level, depth)
 
     def _is_stable(self, level: Level, depth: int) -> bool:
         return negativity(self._results(level, max(depth, level.most_cost))) < RUNAWAY
@@ -173,8 +191,9 @@ class Search:
         self.best = Found(trial, error) if is_better else best
 
 
-def _last_but_one(depths: list[int]) -> int:
-    return depths[max(len(depths) - 2, 0)]
+def is_truncated(theory: Hierarchy) -> bool:
+    """Whether the user has fixed a part of the truncation, whose error is then not the search's to mend."""
+    return theory.depth is not None or theory.terms is not None
 
 
 def _next_depth(level: Level, depth: int) -> int:
@@ -189,7 +208,7 @@ def _tail(results: list[Results | None]) -> float:
 
     Changes do not fall evenly, so one that is much smaller than those before it suggest is not believed.
     """
-    changes = [distance(*pair) for pair in pairwise(results[-4:])]
+    changes = [distance(*pair) for pair in pairwise(results)]
     if not changes:
         return math.inf
     last, before = changes[-1], changes[max(len(changes) - 2, 0)]

@@ -12,7 +12,7 @@ from dimerode.equation.equation import Equation
 from dimerode.equation.redfield import with_redfield
 from dimerode.methods.baths.correlation import is_silent, power_spectrum, response
 from dimerode.methods.baths.expansions import Baths, Levels
-from dimerode.methods.baths.search import Found, Search
+from dimerode.methods.baths.search import Found, Search, is_truncated
 from dimerode.methods.baths.trials import RUNAWAY, Attempt, Results, Setting, adopt, negativity, try_hierarchy
 from dimerode.methods.rounding import Unstable
 from dimerode.model.errors import ModelError
@@ -92,7 +92,7 @@ def _by_hierarchy(setting: Setting, baths: Baths, theory: Hierarchy) -> Settled:
     else:
         found = Found(try_hierarchy(setting, levels.first().baths, theory.depth), math.nan)
 
-    is_free = theory.depth is None and theory.terms is None
+    is_free = not is_truncated(theory)
     below_zero = negativity(found.trial.compared)
     if below_zero > RUNAWAY:
         cause = f"the truncated hierarchy is unstable{member}, and its state grows without bound"

@@ -30,6 +30,7 @@ LINK_BYTES, MODE_BYTES, GRAPH_BYTES = (
 # Work, in the planner's seconds:
 BUILD_SECONDS, ENTRY_SECONDS, DENSE_SECONDS = 1e-5, 5e-9, 4e-9  # for a matrix; an entry in a stage; a cube of entries
 STAGES_PER_RADIAN = {"constant": 1.5, "driven": 10.0}
+DENSE_MATRICES = 5000  # so few may be solved as one dense matrix, however long the run
 STAGES_TO_INFINITY = 2000.0
 BRIEF = 1.0  # an attempt of so many seconds takes a quarter of what is left of the progress bar
 
@@ -93,7 +94,7 @@ def size_of(setting: Setting, baths: Mapping[int, Exponentials], depth: int) -> 
         stages = STAGES_TO_INFINITY
     each = entries * (min(depth, modes) if is_narrow else 1)
     solving = ENTRY_SECONDS * matrices * each * stages
-    if kind == "constant" and matrices < 1 / DENSE_SECONDS:
+    if kind == "constant" and matrices < DENSE_MATRICES:
         solving = min(solving, DENSE_SECONDS * (matrices * equation.levels**2) ** 3)
     return Size(matrices, memory, BUILD_SECONDS * matrices + solving)
 

@@ -1,6 +1,7 @@
 """The search for a truncation: its answers, its estimate, and what it says when it cannot get there."""
 
 import math
+import signal
 from collections import Counter
 
 import numpy as np
@@ -12,6 +13,7 @@ from thermal_systems import EVEN, fmo, line_shape, uncoupled
 
 import dimerode as dm
 from dimerode.bath import Brownian, Drude, Hierarchy, Noise, Ohmic, Tabulated
+from dimerode.execution import threads
 from dimerode.methods.baths import search, trials
 from dimerode.monitor import Monitor
 
@@ -136,6 +138,29 @@ def test_progress_grows_through_a_search_and_is_not_used_up(monkeypatch):
     assert seen == sorted(seen) and 0 < seen[-1] < 1
 
 
+def test_ctrl_c_ends_a_search(monkeypatch):
+    depths, real = [], search.try_hierarchy
+
+    def interrupted(setting, baths, depth):
+        depths.append(depth)
+        if len(depths) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return real(setting, baths, depth)
+
+    monkeypatch.setattr(search, "try_hierarchy", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        dm.simulate(fmo(bath=Drude(500, 20, 300)), 1, 1.0)
+
+
+def test_two_threads_share_one_hierarchy_and_change_no_bit(monkeypatch):
+    teams, real = [], Monitor.together
+    monkeypatch.setattr(threads, "idle_cores", lambda: 2)
+    monkeypatch.setattr(Monitor, "together", lambda self, work, team: teams.append(team) or real(self, work, team))
+    network = fmo(bath=Drude(35, 106.18, 300), theory=Hierarchy(depth=4, terms=0))
+    one, two = (dm.simulate(network, 1, 0.05, execution=dm.Execution(workers=n)) for n in (1, 2))
+    assert teams == [1, 2] and (one.population == two.population).all()
+
+
 def test_bounded_work_ends_with_a_warning_and_an_honest_estimate(monkeypatch):
     monkeypatch.setattr(search, "MOST_WORK", 0.003)
     monkeypatch.setattr(search, "LONG_SEARCH", 1.0)
@@ -188,6 +213,7 @@ def test_a_fixed_truncation_that_is_unstable_is_refused(time):
         (lambda: Hierarchy(depth=-1), "depth"),
         (lambda: DIMER.replace(theory="lindblad"), "not one of hierarchy, redfield"),
         (lambda: dm.simulate(DIMER.replace(bath=Drude(1, 1, "T")), 0, 1, params={"T": [1, -1]}), "-1.*T = -1"),
+        (lambda: uncoupled(Ohmic(1, 1, 1), 1, Hierarchy(depth=1, terms=50)), "terms is 50.*at most 22"),
         (lambda: dm.floquet(DIMER, 1), "bath"),
         (lambda: dm.simulate(DIMER, 0, 1, ensemble=dm.Ensemble(4, trajectories=True)), "bath.*density matrix"),
         (lambda: dm.simulate(DIMER, 0, -1), "backwards"),
