@@ -10,7 +10,7 @@ from dimerode.equation.hierarchy import Exponentials
 from dimerode.methods.baths.correlation import CACHED, Parts, own_rates, scale_of
 from dimerode.methods.baths.fitting import MOST_MODES, Fit, View, fits, fits_of_size, spectrum_of, view_of
 from dimerode.methods.baths.matsubara import has_closed_form, matsubara
-from dimerode.methods.baths.modes import Block, Expansion, costs_of
+from dimerode.methods.baths.modes import Expansion, ModeBlock, costs_of
 from dimerode.model.bath import Component
 from dimerode.model.errors import ModelError
 from dimerode.model.theory import Hierarchy
@@ -114,7 +114,7 @@ def _fixed(bath: Parts, view: View, terms: int) -> Expansion:
 
 def _without_matsubara(part: Component, view: View, terms: int) -> Expansion:
     if part.kind == "Noise":
-        return Expansion((Block(np.array([[scale_of(part)]]), np.array([part.value("sigma") ** 2], complex)),))
+        return Expansion((ModeBlock(np.array([[scale_of(part)]]), np.array([part.value("sigma") ** 2], complex)),))
     own = own_rates(part).size if part.kind in ("Drude", "Brownian") else OWN_MODES
     if own + terms > MOST_MODES:
         cause = f"Hierarchy: terms is {terms}, but this {part.kind} bath has no Matsubara series, and is fitted"

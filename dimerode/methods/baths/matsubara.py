@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 
 from dimerode.methods.baths.correlation import Parts, continued_density, own_rates, power_spectrum
-from dimerode.methods.baths.modes import Block, Expansion, block_of, groups
+from dimerode.methods.baths.modes import Expansion, ModeBlock, block_of, groups
 from dimerode.model.bath import Component
 
 COINCIDENT = 1e-3  # of a rate, or of the spacing of the Matsubara frequencies if that is less
@@ -54,5 +54,5 @@ def matsubara(parts: Parts, terms: int) -> Expansion:
     return Expansion(tuple(blocks), whole - sum(map(_integral, blocks)).real)
 
 
-def _integral(block: Block) -> complex:
+def _integral(block: ModeBlock) -> complex:
     return np.linalg.solve(block.rates, block.weights)[0]

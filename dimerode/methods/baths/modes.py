@@ -15,7 +15,7 @@ MOST_COST = 4
 SPARE_TIERS = 1  # the costliest mode enters this many tiers before the depth that is expected to be needed
 
 
-class Block(NamedTuple):
+class ModeBlock(NamedTuple):
     """Modes that mix with one another. Their part of C(t) is the first entry of e^(−rates t) weights."""
 
     rates: np.ndarray  # (mode, mode) real
@@ -25,7 +25,7 @@ class Block(NamedTuple):
 class Expansion(NamedTuple):
     """A correlation function: some blocks, and the integral over time of the rest, which is taken to be instant."""
 
-    blocks: tuple[Block, ...] = ()
+    blocks: tuple[ModeBlock, ...] = ()
     rest: complex = 0.0
 
     def plus(self, other: "Expansion") -> "Expansion":
@@ -55,7 +55,7 @@ def groups(rates: np.ndarray, near: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(group == k) for k in range(count)]
 
 
-def block_of(rates: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> Block:
+def block_of(rates: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> ModeBlock:
     """The block with these rates that equals Σ weights e^(−nodes t), which must hold no other rates.
 
     It is a companion matrix, fed by the moments of the nodes, so it stays finite where the rates coincide.
@@ -65,7 +65,7 @@ def block_of(rates: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> Block
     companion = np.eye(rates.size, k=1)
     companion[-1] = -np.poly((rates - centre) / unit).real[:0:-1]
     moments = weights @ np.vander((nodes - centre) / unit, rates.size, increasing=True)
-    return Block(centre * np.eye(rates.size) + unit * companion, moments)
+    return ModeBlock(centre * np.eye(rates.size) + unit * companion, moments)
 
 
 def costs_of(expansion: Expansion, band: float, slowest: float, accuracy: float) -> list[int]:
