@@ -23,6 +23,7 @@ from dimerode.equation.noise import (
 )
 from dimerode.equation.quantity import NOTHING, Quantity, stack, zeros
 from dimerode.model.limits import require_memory
+from dimerode.model.terms import Operators
 
 
 class Generator(NamedTuple):
@@ -138,6 +139,13 @@ def collapse_drains(equation: Equation) -> Products:
     return equation.memo["drains"]
 
 
+def _is_projector(operators: Operators) -> np.ndarray:
+    """Which operators have one entry, on the diagonal. They are dephasing, and so cancel exactly on the populations."""
+    entries = np.bincount(operators.which, minlength=operators.number)
+    on_diagonal = np.bincount(operators.which[operators.row == operators.col], minlength=operators.number)
+    return (entries == 1) & (on_diagonal == 1)
+
+
 def _between_events(equation: Equation) -> tuple[Graph, Quantity, Transfers]:
     """H with the drain of every Lindblad operator that moves population; the dephasing; and what the jumps feed."""
     graph, dephasing, feeds = site_graph(equation), equation.dephasing, Transfers()
@@ -149,8 +157,12 @@ def _between_events(equation: Equation) -> tuple[Graph, Quantity, Transfers]:
         dephasing = dephasing.plus(equation.jump.take(stays).onto(source[stays], equation.size))
         feeds = hop_transfers(source[moves], target[moves], rate)
     if not equation.collapse.vanishes():
-        which, row, col, value = collapse_drains(equation)
+        drained = collapse_drains(equation)
+        dephases = _is_projector(equation.places.operators)[drained.which]
+        which, row, col, value = (part[~dephases] for part in drained)
         graph = graph.plus(row, col, equation.collapse.take(which).times(-0.5j * value))
+        which, row, _, value = (part[dephases] for part in drained)
+        dephasing = dephasing.plus(equation.collapse.take(which).times(value.real).onto(row, equation.size))
     if equation.thermal and equation.thermal.drain is not None:
         row, col = equation.thermal.drain.nonzero()
         graph = graph.plus(row, col, Quantity(-1j * equation.thermal.drain[None, row, col]))
@@ -162,7 +174,10 @@ def master_generator(equation: Equation) -> Generator:
     graph, dephasing, jumps = _between_events(equation)
     transfers, sandwiches, tiers = [jumps], tuple[Sandwich, ...](), None
     if not equation.collapse.vanishes():
-        narrow, sandwiches = collapse_terms(equation.places.operators, equation.collapse, equation.size)
+        operators = equation.places.operators
+        feeds = ~_is_projector(operators)[operators.which]
+        operators = Operators(operators.number, *(part[feeds] for part in operators[1:]))
+        narrow, sandwiches = collapse_terms(operators, equation.collapse, equation.size)
         transfers.append(narrow)
     if equation.thermal:
         transfers.append(equation.thermal.transfers)

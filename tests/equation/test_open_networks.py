@@ -93,6 +93,15 @@ def test_every_way_to_write_an_operator_is_the_same():
         close(dm.simulate(network, 0, 1, record="density").density[0], expected, 1e-5)
 
 
+@pytest.mark.parametrize("rate", [0.3, 1e8])
+def test_a_projector_is_dephasing_however_fast(rate):
+    lossy, times = DIMER.replace(decay=1e-7), [1, 1e7]
+    projectors = [np.sqrt(rate) * qutip.projection(2, k, k) for k in range(2)]
+    expected = dm.simulate(lossy.replace(dephasing=rate), 0, times)
+    close(dm.simulate(lossy.replace(collapse=projectors), 0, times).population, expected.population)
+    close(expected.norm[-1], np.exp(-1))
+
+
 def test_a_pump_fills_an_empty_site():
     site = dm.Network({}, sites=["a"], pump=0.3, decay=0.5)
     close(dm.simulate(site, None, TIMES, check=True).norm, 0.6 * (1 - np.exp(-0.5 * TIMES)))
