@@ -110,7 +110,7 @@ def _description(result: xr.Dataset, own: set[str]) -> list[tuple[str, str]]:
     method += [f"tol = {attrs['tol']:g}"] if "tol" in attrs else []
     return [
         ("network", ", ".join(network)),
-        ("parameters", listing([f"{name} = {value}" for name, value in json.loads(attrs.get("params", "{}")).items()])),
+        ("parameters", _parameters(result)),
         *((str(dim), _span(result[dim])) for dim in result.dims if dim not in (*own - {"energy"}, "sample")),
         (
             "pulses",
@@ -124,6 +124,13 @@ def _description(result: xr.Dataset, own: set[str]) -> list[tuple[str, str]]:
         ("bath", _truncation(result)),
         ("search", _search(result)),
     ]
+
+
+def _parameters(result: xr.Dataset) -> str:
+    """Those that are not swept. What an optimisation varied is among its results."""
+    given = json.loads(result.attrs.get("params", "{}"))
+    varied = result.data_vars if result.attrs.get("task") == "optimize" else ()
+    return listing([f"{name} = {value}{' at first' if name in varied else ''}" for name, value in given.items()])
 
 
 def _truncation(result: xr.Dataset) -> str:

@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
+from dimerode.model.values import Samples
 from dimerode.plot import style
 from dimerode.plot.appearance import Appearance
 from dimerode.plot.chart import MOST_LINES, chart
@@ -18,8 +20,9 @@ from dimerode.plot.views import at_middles, view_along, views
 
 MOST_PANELS = 9
 MOST_DRAWN_SITES = 200  # of a network that was found
+SPLINE_POINTS = 8  # between two samples
 THINNEST_DIMER = 0.2  # of the widest
-_NOT_VARIED = ("goal", "converged", "history", "check_error")
+_NOT_VARIED = ("goal", "converged", "history", "check_error", "bath_error", "hierarchy_depth", "hierarchy_size")
 
 
 def gradient_page(dataset: xr.Dataset) -> Page:
@@ -74,7 +77,17 @@ def _add_parameters(page: Page, dataset: xr.Dataset, names: list[Hashable]) -> N
         if dim is None:
             page.add_charts(views(dataset, name), name)
         elif name not in pulses:
-            page.add_charts([view_along(dataset, name, dim)], name)
+            _add_along(page, dataset, name, dim)
+
+
+def _add_along(page: Page, dataset: xr.Dataset, name: Hashable, dim: Hashable) -> None:
+    """A pulse keeps its shape for each member of a short sweep. Anything else is a chart."""
+    others = [other for other in dataset[name].dims if other != dim]
+    is_short_sweep = len(others) == 1 and others != ["sample"] and dataset.sizes[others[0]] <= MOST_LINES
+    if is_short_sweep and str(dim).endswith("_time") and f"{name}_sem" not in dataset:
+        page.panels.append(partial(_swept_pulse, dataset=dataset, name=name, swept=others[0]))
+    else:
+        page.add_charts([view_along(dataset, name, dim)], name)
 
 
 def _side_by_side(ax: Axes, dataset: xr.Dataset, names: list[Hashable]) -> None:
@@ -91,15 +104,42 @@ def _pulses(ax: Axes, dataset: xr.Dataset, names: list[Hashable]) -> None:
     for name, colour in zip(names, style.COLOURS, strict=False):
         pulse = dataset[name]
         times = pulse[pulse.dims[0]]
-        lines += ax.plot(times, pulse, marker=".", markersize=4, color=colour)
+        lines.append(_draw_pulse(ax, dataset, pulse, colour))
         if f"{name}_sem" in dataset:
             error = dataset[f"{name}_sem"]
             ax.fill_between(times, pulse - error, pulse + error, color=colour, alpha=0.25, linewidth=0)
-    unit = dataset.attrs.get("time_unit")
-    ax.set_xlabel(f"time ({unit})" if unit else "time", **style.PLAIN)
+    _label_time(ax, dataset)
     ax.set_ylabel("gradient" if dataset.attrs["task"] == "gradient" else "value")
     style.legend(ax, lines, [style.text(str(name).removesuffix("_gradient")) for name in names], "pulse")
     style.title(ax, style.selection(dataset))
+
+
+def _swept_pulse(ax: Axes, dataset: xr.Dataset, name: Hashable, swept: Hashable) -> None:
+    """One pulse, in each member of a sweep."""
+    members = zip(dataset[name].transpose(swept, ...), style.COLOURS, strict=False)
+    lines = [_draw_pulse(ax, dataset, pulse, colour) for pulse, colour in members]
+    _label_time(ax, dataset)
+    ax.set_ylabel(style.quantity(dataset[name]), **style.PLAIN)
+    style.legend(ax, lines, [style.text(value) for value in dataset[swept].values], style.quantity(dataset[swept]))
+
+
+def _label_time(ax: Axes, dataset: xr.Dataset) -> None:
+    unit = dataset.attrs.get("time_unit")
+    ax.set_xlabel(f"time ({unit})" if unit else "time", **style.PLAIN)
+
+
+def _draw_pulse(ax: Axes, dataset: xr.Dataset, pulse: xr.DataArray, colour: str) -> Line2D:
+    """Samples, joined as the network joins them. A gradient has no values between a spline's samples."""
+    times, values = pulse[pulse.dims[0]].values, pulse.values
+    attrs = dataset.get(str(pulse.dims[0]).removesuffix("_time"), pulse).attrs
+    if attrs.get("kind") == "hold" and "end" in attrs:
+        return ax.step(np.append(times, attrs["end"]), np.append(values, values[-1]), where="post", color=colour)[0]
+    if pulse.attrs.get("kind") != "cubic":
+        return ax.plot(times, values, marker=".", markersize=4, color=colour)[0]
+    fine = np.linspace(times[:-1], times[1:], SPLINE_POINTS, endpoint=False, axis=1)
+    fine = np.append(fine, times[-1])
+    curve = Samples(times, values, "cubic")(fine)
+    return ax.plot(fine, curve, marker=".", markersize=4, markevery=SPLINE_POINTS, color=colour)[0]
 
 
 def _network_found(ax: Axes, data: xr.Dataset, on_sites: Hashable | None, on_dimers: Hashable | None) -> None:

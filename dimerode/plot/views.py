@@ -84,6 +84,8 @@ def _cut(data: xr.Dataset, at: Mapping[Hashable, int], *dims: Hashable) -> xr.Da
 
 def _cuts(data: xr.Dataset, name: Hashable) -> Iterator[xr.Dataset]:
     data = data.isel(port=0, component=0, missing_dims="ignore")
+    if len(data[name].dims) > 2:  # a lone dimer or jump is not worth an axis
+        data = data.squeeze([dim for dim in data[name].dims if dim in PLACES and data.sizes[dim] == 1])
     running: list[Hashable] = [dim for dim in data[name].dims if dim in RUNNING]
     places = [dim for dim in data[name].dims if dim in PLACES]
     swept = longest_first(data, swept_dims(data[name]))

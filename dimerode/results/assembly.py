@@ -20,7 +20,7 @@ class Labelled(NamedTuple):
 
     dims: tuple[str, ...]
     values: np.ndarray
-    attrs: Mapping[str, str] = {}
+    attrs: Mapping[str, str | float] = {}
 
     def is_plain(self) -> bool:
         return isinstance(self.values, np.ndarray) and self.values.dtype.kind in PLAIN_KINDS

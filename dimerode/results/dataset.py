@@ -14,6 +14,7 @@ from dimerode import __version__
 from dimerode.model.errors import ModelError
 from dimerode.model.model import Model
 from dimerode.model.sweep import Sweep
+from dimerode.model.values import Pulse
 from dimerode.results.assembly import Labelled, assemble
 
 FORMAT = 1
@@ -78,6 +79,11 @@ def _versions() -> dict[str, str]:
     packages = {f"{name}_version": version(name) for name in ("numba", "scipy")}
     loaded = {"numpy_version": np.__version__, "xarray_version": xr.__version__}
     return {"dimerode_version": __version__, "python_version": platform.python_version(), **loaded, **packages}
+
+
+def _pulse_attrs(pulse: Pulse) -> dict[str, str | float]:
+    """With its samples and their times, these make the pulse again."""
+    return {"kind": pulse.kind, "end": float(pulse.times[-1])}
 
 
 class Layout:
@@ -196,8 +202,11 @@ class Layout:
             data[name] = Labelled((*lead, *dims), array, own)
         coords = self._sweep_coords()
         for name, samples in self.model.pulse_samples.items():
-            if name not in data:
-                coords[name] = Labelled((f"{name}_time",), samples, {"kind": self.model.pulses[name].kind})
+            pulse = self.model.pulses[name]
+            if name in data:
+                data[name] = data[name]._replace(attrs={**data[name].attrs, **_pulse_attrs(pulse)})
+            else:
+                coords[name] = Labelled((f"{name}_time",), samples, _pulse_attrs(pulse))
         used = dict.fromkeys(dim for variable in (*data.values(), *coords.values()) for dim in variable.dims)
         for dim in used:
             if dim not in sweep.dims:

@@ -61,7 +61,8 @@ def eigenstates(
     """
     model = model_for(network, params)
     instead = Remedy("use dm.absorption for its lines", 'use task = "absorption" for its lines')
-    model.refuse(("jump", "collapse", "pump", "bath"), "the eigenstates of H", instead)
+    model.refuse(("jump", "collapse", "bath"), "the eigenstates of H", instead)
+    model.refuse(("pump",), "the eigenstates of H", Remedy("use dm.steady_state", 'use task = "steady_state"'))
     require_memory(MATRIX_BYTES * model.size**2, f"finding the eigenstates of {model.size:,} sites", "use fewer sites")
     times = numeric(time, "time", real=True, unit=model.units.time)
     if times.ndim > 1 or not times.size:
@@ -154,6 +155,7 @@ class _Eigenstates(Job):
 def _doubt(condition: float, where: str, monitor: Monitor) -> None:
     monitor.warnings.append(
         f"some eigenvalues are ill-conditioned{where}: they magnify rounding {condition:.0e} times, because their "
-        "eigenstates are nearly parallel, as at an exceptional point. Move a parameter slightly away from it; the "
-        "evolution and the absorption need no eigenstates, and hold there too"
+        "eigenstates are nearly parallel, as at an exceptional point, or on a long non-reciprocal chain that no "
+        "rescaling makes reciprocal. Move a parameter slightly, or shorten the chain. The evolution needs no "
+        "eigenstates, and holds there too"
     )

@@ -1,5 +1,10 @@
 """The keys of open networks, baths, spectra and designs give what the same words give in Python."""
 
+import re
+from inspect import signature
+from operator import attrgetter
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +12,7 @@ import xarray as xr
 import dimerode as dm
 from dimerode.model.network import model_of
 from dimerode.study.plan import Study
+from dimerode.study.schema import NETWORK, TASKS
 from dimerode.study.source import Source
 
 PAIR = "[network]\ncouplings = [[1, 2, 1]]\n"
@@ -28,6 +34,13 @@ def assert_same(text, expected, *overrides):
 
 def pair(**keywords):
     return dm.Network({(1, 2): 1}, **keywords)
+
+
+def test_every_argument_is_a_key():
+
+    assert signature(dm.Network).parameters.keys() <= NETWORK.keys.keys()
+    for task in TASKS.values():
+        assert signature(attrgetter(task.function)(dm)).parameters.keys() == set(task.keys) - {"title", "task"}
 
 
 @pytest.mark.parametrize(
@@ -129,10 +142,33 @@ def test_propagators_and_floquet_modes_take_ensembles(task, key):
     assert_same(PAIR, expected, *overrides)
 
 
+def test_a_steady_state():
+    text = f'task = "steady_state"\nrecord = ["density"]\n{PAIR}pump = {{ 1 = 1 }}\ndecay = 1'
+    assert_same(text, dm.steady_state(pair(pump={1: 1}, decay=1), record=["density"]))
+
+
+def test_a_gradient_and_a_design():
+    text = 'initial = 1\nuntil = 1\n[goal]\nfidelity = { 1 = 0.6, 2 = "0.8j" }\ndwell = { 2 = -0.1 }\n'
+    text += f'{PAIR}scale = "J"\nenergy = {{ 1 = "e" }}\n[params]\nJ = 0.5\ne = 0.1'
+    network, goal = pair(scale="J", energy={1: "e"}), {"fidelity": {1: 0.6, 2: 0.8j}, "dwell": {2: -0.1}}
+    shared = {"params": {"J": 0.5, "e": 0.1}, "until": 1}
+    assert_same(text, dm.gradient(network, 1, goal, wrt=["J", "e"], **shared), "task=gradient", 'wrt=["J", "e"]')
+    best = dm.optimize(network, 1, goal, vary={"J": (0, None), "e": (None, 1)}, **shared)
+    assert_same(text, best, "task=optimize", "vary={ J = { low = 0 }, e = [-inf, 1] }")
+    best = dm.optimize(network, 1, goal, vary={"J": (0, 3)}, starts=2, seed=4, enough=2, iterations=50, **shared)
+    assert_same(text, best, "seed=4", "task=optimize", "vary.J=[0, 3]", "starts=2", "enough=2", "iterations=50")
+
+
 def test_a_parameter_may_have_the_name_of_a_later_key():
     study = plan(RUN + PAIR, "decay=gain + time", "gain=1", "time=2")
     assert study.arguments["params"] == {"gain": 1, "time": 2}
     assert plan(f"{RUN}{PAIR}gain = 1", "gain=2").keys["network"]["gain"] == 2
+
+
+def test_the_whole_studies_in_the_manual_run():
+    page = (Path(__file__).parents[2] / "docs" / "studies.md").read_text(encoding="utf-8")
+    studies = re.findall(r"```toml\n((?:task|initial) = .*?)```", page, re.DOTALL)
+    assert [plan(text).run({}).task for text in studies] == ["simulate", "absorption", "optimize", "simulate"]
 
 
 @pytest.mark.parametrize(
@@ -155,7 +191,7 @@ def test_a_parameter_may_have_the_name_of_a_later_key():
         (f"initial = 1\ntime = 1\n{PAIR}", "did you mean 'times'"),
         (f"seed = 1\n{RUN}{PAIR}", r"move it under \[ensemble\]"),
         (f'task = "absorption"\nenergies = 0\n{PAIR}', "set broadening to a half width"),
-        (f'task = "eigenstates"\n{PAIR}pump = 1', r'task = "absorption".*remove that from \[network\]'),
+        (f'task = "eigenstates"\n{PAIR}pump = 1', r'task = "steady_state".*from \[network\]'),
         (f'task = "optimize"\ninitial = 1\ngoal = "efficiency"\nvary = {{ J = [0] }}\n{PAIR}', r"\[low, high\]"),
     ],
     ids=range(19),

@@ -173,7 +173,7 @@ def test_any_value_at_any_key_gives_a_plan_or_a_model_error():
         (GOOD.replace("J = 1", ""), [], "give it under [params]"),
         (GOOD.replace('couplings = [[1, 2, "J"]]', "matrix = [[0, 1], [2, 0]]"), [], "set hermitian = false"),
         (GOOD, ["samples=3"], "{ low = 0, high = 1 }, or set trajectories = true"),
-        (GOOD, ["task=propagator", "dephasing=1"], 'use task = "simulate", or remove that from [network]'),
+        (GOOD, ["task=propagator", "dephasing=1"], 'use task = "simulate", or remove them from [network]'),
         (GOOD, ["task=modes", "dephasing=1"], 'use task = "transform" or task = "invert"'),
         (GOOD, ["times.num=1000000", "J={ start = 0, stop = 1, num = 1000000 }"], "a store under [execution]"),
     ],
