@@ -65,6 +65,7 @@ def pieces(request, monkeypatch):
     if request.param:
         monkeypatch.setattr(simulate, "FRAME_BYTES", 4000)
         monkeypatch.setattr(stretch, "TIMES_BYTES", 1500)
+        monkeypatch.setattr(dense, "POOLS_BYTES", 1000)
         monkeypatch.setattr(dense, "CHUNK_BYTES", 4000)
         monkeypatch.setattr(piecewise, "KEPT_SHARE", 0)
 
@@ -155,6 +156,14 @@ def test_a_periodic_drive(noisy):
     assert len(runs) > 1
     for run, name in product(runs, names):
         close(run[name], history[name])
+
+
+@pytest.mark.parametrize("times", [[0], [0, 1e-200], [0, 2]])
+@pytest.mark.parametrize(("decay", "dephasing"), [(0, 0), (0.3, 0), (0.3, 1)])
+def test_a_lone_site_and_no_time(times, decay, dephasing):
+    network, left = dm.Network({}, sites=[0], decay=decay, dephasing=dephasing), np.exp(-decay * np.array(times))
+    for run in by_each_method(dm.simulate, network, 0, times, record=["norm", "decayed"]):
+        close([run.norm, run.decayed[:, 0]], [left, 1 - left])
 
 
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-8, 1e-4, 1])

@@ -17,6 +17,7 @@ from dimerode.methods.exponentials.stretch import Stretch, Trace
 
 NO_CHANNELS = np.zeros((1, 1, 0))
 CHUNK_BYTES = 2**21  # the matrices and states that are solved together
+POOLS_BYTES = 2**24  # for a row's integrals, which take a matrix for each pool of pure states
 SHARE = 0.5  # of tol, for an exponential's own error
 TINY = 1e-300
 
@@ -29,19 +30,21 @@ class Grouping(NamedTuple):
     pool: int
 
 
-def grouping(problem: Problem) -> Grouping:
-    """Members that differ only in their initial states make one row."""
+def grouping(problem: Problem, is_tallied: bool) -> Grouping:
+    """Members that differ only in their initial states make one row, if the integrals of so many pools fit."""
     equation, who = problem.equation, problem.who
-    is_pooled = problem.pooled and not problem.density
-    if equation.members.size == 1:
-        return Grouping(1, who.size, who.size if is_pooled else 1)
-    each = int(np.argmax(who != who[0])) or who.size
-    if who.size % each or (who.reshape(-1, each) != who[::each, None]).any():
-        each = 1
-    tables = [table for quantity in equation.quantities() for table in (quantity.constant, quantity.weight)]
-    tables += [problem.sources.weight.constant, *(drive.variant for drive in equation.drives)]
-    states = each if max(map(len, tables)) > 1 else who.size
-    return Grouping(who.size // states, states, each if is_pooled else 1)
+    each = states = who.size
+    if equation.members.size > 1:
+        each = int(np.argmax(who != who[0])) or who.size
+        if who.size % each or (who.reshape(-1, each) != who[::each, None]).any():
+            each = 1
+        tables = [table for quantity in equation.quantities() for table in (quantity.constant, quantity.weight)]
+        tables += [problem.sources.weight.constant, *(drive.variant for drive in equation.drives)]
+        states = each if max(map(len, tables)) > 1 else who.size
+    pool = each if problem.pooled and not problem.density else 1
+    if is_tallied and not problem.density and 16 * (states // pool) * equation.size**2 > POOLS_BYTES:
+        states = pool
+    return Grouping(who.size // states, states, pool)
 
 
 def live_integrands(problem: Problem) -> np.ndarray:
@@ -92,10 +95,10 @@ class DenseProblem:
         self.graph = generator.state_graph()
         self.size = self.graph.size
         self.coordinates = Coordinates(problem)
-        self.grouping = grouping(problem)
         self.live = live_integrands(problem)
         self.by_norm = is_whole_loss(problem, self.live)
         tallied = NOWHERE if self.by_norm else self.live
+        self.grouping = grouping(problem, tallied.size > 0)
         self.i, self.j = problem.integrands.i[tallied], problem.integrands.j[tallied]
         self.watch: np.ndarray | slice = slice(None) if problem.watch is None else problem.watch
         if problem.density:

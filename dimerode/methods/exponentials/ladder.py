@@ -49,7 +49,7 @@ class Ladder:
         self.norm = max(_norm(a), NEGLIGIBLE / max(stretch.span, 1.0))
         self.is_symmetric = size >= LARGE and np.array_equal(a, a.swapaxes(1, 2))
         self.kinds = 1 + stretch.moments if stretch.i.size else 0
-        each_sum = states if stretch.mixed else states // stretch.pool * size
+        each_sum = states if stretch.mixed else states // stretch.pool * size + ORDER * states
         self.times_at_once = times_that_fit(members * size * (states + self.kinds * each_sum))
         self.drift = np.zeros(members)
         self.probe = Drift(stretch, a) if PER_RADIAN * self.norm > stretch.unnoticed and not is_shadow else None

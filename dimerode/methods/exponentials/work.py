@@ -20,6 +20,8 @@ from dimerode.methods.exponentials.dense import (
 from dimerode.model.limits import MEMORY_SHARE, memory
 
 LARGEST = 8192  # entries of a state. One product of larger matrices would keep Ctrl-C waiting for too long
+LARGEST_LOSSY = 2048  # the same for one search for modes that are not orthogonal
+RESIDUAL = 4  # roundings of H, which such modes are likely to leave
 ALWAYS_FITS = 1024
 MATRIX_BYTES = 160  # for each entry of the matrix, with the copies that a method holds
 SERIES_BYTES = 2**30  # the most for the terms of dense products
@@ -31,11 +33,11 @@ MULTIPLY = 3.0e-11  # each real multiplication in a product of large matrices
 SMALL_PRODUCT = 1.5e-7  # each product in a stack of them
 STREAM = 1.5e-10  # each real number of a matrix that a product reads
 PASS = 1.0e-9  # each real number in an elementwise operation
-ENTRY = 1.2e-8  # each entry of the graph, on its way into a matrix
+ENTRY = 9e-9  # each entry of the graph, on its way into a matrix
 PHASE = 1.5e-8  # a sine and a cosine
 # A decomposition, as seconds for each N² and for each N³:
 CHAIN, SYMMETRIC, HERMITIAN, LOSSY = (4e-8, 5e-12), (8e-8, 7e-11), (1.2e-7, 3.5e-10), (9e-7, 2.5e-9)
-STAGES_PER_RADIAN, LEAST_STAGES = 5.0, 10
+STAGES_PER_RADIAN, LEAST_STAGES = 4.0, 10
 
 
 class Sizes(NamedTuple):
@@ -96,8 +98,9 @@ def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
     if size > ALWAYS_FITS and MATRIX_BYTES * size**2 > MEMORY_SHARE * memory():
         return None
     frames = frame_edges(problem).size + 1 if equation.drives else 1
-    rows, states, pool = grouping(problem)
     live = live_integrands(problem)
+    integrals = 0 if is_whole_loss(problem, live) else live.size
+    rows, states, pool = grouping(problem, integrals > 0)
     is_real = not any(
         np.iscomplexobj(part) and part.imag.any() for part in (graph.forward.constant, graph.forward.weight)
     )
@@ -114,7 +117,7 @@ def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
         frames=frames,
         watched=size if problem.watch is None else problem.watch.size,
         entries=size + 2 * bounds.generator.state_dimers(),
-        integrals=0 if is_whole_loss(problem, live) else live.size,
+        integrals=integrals,
         moments=problem.moments and live.size > 0,
         mixed=problem.density,
         is_even=problem.times.size <= frames
@@ -156,7 +159,9 @@ def _decomposition(sizes: Sizes) -> float:
 def of_modes(sizes: Sizes) -> float:
     """Sums of modes cancel, so they give no moments: `transfer_time` is a ratio of integrals that may both be tiny."""
     n, times, states = sizes.size, sizes.times, sizes.states
-    if sizes.mixed or sizes.moments or (not sizes.is_normal and 4 * mode_sum.MARGIN * sizes.lasting > 1):
+    if sizes.mixed or sizes.moments:
+        return math.inf
+    if not sizes.is_normal and (n > LARGEST_LOSSY or RESIDUAL * mode_sum.MARGIN * sizes.lasting > 1):
         return math.inf
     parts = 1 if sizes.is_real and sizes.is_normal else 2
     each = _decomposition(sizes) + sizes.product(states, parts) + times * n * (PHASE + 4 * PASS * states)

@@ -39,7 +39,7 @@ STAGES_PER_RATE = 1.3  # for each unit of the fastest rate × time, as a multipl
 STAGES_PER_PIECE = 12  # of samples, at whose times every step ends
 STAGES_PER_PERIOD = 60  # of a drive, however weak it is
 SET_UP, STAGE_SECONDS = 5e-4, 3e-8  # for a problem; for each stage of each group
-PACKING_SECONDS = 5e-8  # for each site and dimer
+PACKING_SECONDS = 7e-8  # for each site and dimer
 PIECE_SECONDS, CURVE_SECONDS = 1e-6, 4e-7  # to fit each piece of samples, and each curve over it
 QUADRATURE_SECONDS, TALLIED_STAGE_SECONDS = 8e-6, 1e-7  # for each output of a group's integrals, and each stage
 CROWDED, CROWDED_SHARE = 8, 0.6  # with so many dimers to a site, an entry costs only this much of a sparse one
@@ -47,6 +47,7 @@ ENTRY_SECONDS = 4e-10  # for each entry of the generator, in each stage of each 
 TRANSFER_ENTRIES, DIMER_ENTRIES, DRIVEN_ENTRIES = 5, 4, 2.5  # how many entries such a one counts as
 OUTPUT_SECONDS = 1.5e-10  # for each term of the series, in each entry of an output
 TERMS_PER_OUTPUT = 25
+BASIS_SECONDS = 1e-6  # for the series' coefficients at each output of a group
 
 
 def stepping_work(problem: Problem, bounds: Bounds) -> float:
@@ -64,6 +65,7 @@ def stepping_work(problem: Problem, bounds: Bounds) -> float:
     watched = generator.state_size() if problem.watch is None else problem.watch.size
     outputs = problem.times.size * watched * TERMS_PER_OUTPUT * OUTPUT_SECONDS
     each_stage = STAGE_SECONDS / lanes + ENTRY_SECONDS * _entries(problem, bounds, lanes)
+    outputs += problem.times.size * BASIS_SECONDS / lanes
     if problem.integrands.i.size and not problem.unravelling:
         outputs += problem.times.size * QUADRATURE_SECONDS / lanes
         each_stage += TALLIED_STAGE_SECONDS / lanes
