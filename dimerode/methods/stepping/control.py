@@ -138,7 +138,7 @@ def chebyshev_series(
     leak = lanes.by_group(problem.equation.loss().constant.max(axis=1)) if problem.density else fastest
     z = np.minimum(z, cancellation * radius / np.maximum(leak - slowest, 1e-9 * radius))
     if problem.integrands.i.size:
-        z = np.minimum(z, LONGEST_TALLIED * radius / (width + damping + spread + TINY))
+        z = np.minimum(z, LONGEST_TALLIED * radius / np.maximum(width + damping + spread, 1e-9 * radius))
     return radius, Chebyshev(np.maximum(z, 1) / radius, np.exp(growth), damping, slowest)
 
 
