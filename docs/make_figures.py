@@ -1,11 +1,13 @@
 """Redraw the tutorial's figures by running its own examples: `python docs/make_figures.py`."""
 
 import re
+from contextlib import chdir
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).resolve().parent
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n!\[[^]]*\]\(([^)]*)\))?", re.DOTALL)  # and any image right below it
 STYLE = {"figure.figsize": (6, 3.2), "figure.constrained_layout.use": True, "savefig.dpi": 100}
 
@@ -23,4 +25,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with TemporaryDirectory() as scratch, chdir(scratch):  # the examples write files
+        main()
