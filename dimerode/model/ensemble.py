@@ -25,7 +25,10 @@ def _check_per(per: object) -> None:
 
 @dataclass(frozen=True)
 class Normal:
-    """A Gaussian parameter: one draw for each sample, or one for each of its sites or dimers (`per`)."""
+    """A Gaussian random parameter, for `params` in a run that has an `ensemble`.
+
+    Each sample gets one draw, or, with `per="site"` or `per="dimer"`, one for each site or dimer.
+    """
 
     mean: float
     sigma: float
@@ -46,7 +49,10 @@ class Normal:
 
 @dataclass(frozen=True)
 class Uniform:
-    """A uniform parameter: one draw for each sample, or one for each of its sites or dimers (`per`)."""
+    """A uniform random parameter, for `params` in a run that has an `ensemble`.
+
+    Each sample gets one draw, or, with `per="site"` or `per="dimer"`, one for each site or dimer.
+    """
 
     low: float
     high: float
@@ -70,7 +76,7 @@ class Ensemble:
         samples: How many. Sample k depends only on the seed, k and each parameter's name.
         seed: By default a fresh one. The result records it.
         average: Keep only the mean, and its standard error as `<name>_sem`.
-        trajectories: Unravel dephasing and jumps into pure states, one for each sample.
+        trajectories: Unravel dephasing, jumps and collapse operators into pure states, one for each sample.
     """
 
     samples: int

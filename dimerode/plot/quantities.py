@@ -30,6 +30,9 @@ def averaged(array: xr.DataArray) -> xr.DataArray:
 
 def require_population(dataset: xr.Dataset, picture: str) -> None:
     """Refuse a result that has no real populations."""
+    if "eigenstate" in dataset.data_vars:
+        remedy = "select a mode for dm.plot.lattice, or draw them all with (abs(result.eigenstate) ** 2).plot()"
+        inputs.require_variable(dataset, "population", picture, remedy)
     inputs.require_variable(dataset, "population", picture)
     if dataset.population.dtype.kind == "c":
         raise ModelError(f"dm.plot.{picture} cannot show a Laplace transform", "use dm.laplace.invert or dm.simulate")

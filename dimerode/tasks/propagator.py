@@ -33,9 +33,18 @@ def propagator(
     ensemble: Ensemble | None = None,
     execution: Execution | None = None,
 ) -> xr.Dataset:
-    """U(t), with c(t) = U(t) c(0), as `propagator(time, site, source)`.
+    """The evolution operator U(t), with c(t) = U(t) c(0). Decay, gain and traps are in it.
 
-    Decay, gain and traps are in it. The arguments are those of `simulate`.
+    Args:
+        network: The model. Dephasing, jumps, collapse operators, pumps and baths are refused.
+        times: When to record. They run away from 0, forwards or backwards.
+        params: A value for each parameter. A list becomes a dimension.
+        tol: Bounds the error of U, as for `simulate`.
+        ensemble: Samples of random parameters.
+        execution: Threads, a progress bar, a cluster, a store.
+
+    Returns:
+        `propagator(time, site, source)`, the amplitude on `site` of an excitation that began on `source`.
     """
     model = coherent_model(network, params, "a propagator")
     sweep = Sweep(model, params, ensemble)

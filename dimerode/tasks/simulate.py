@@ -80,7 +80,7 @@ def simulate(
             result, and lets one period stand for all the others.
         record: Any of "population", "amplitude", "norm", "ipr", "purity", "dimer_amplitude", "flow", "current",
             "decayed", "trapped", "jumped", "density", "matching_residual" and "junction_residual"; or "all". By
-            default the first three.
+            default "population", "norm" and, for a pure state, "amplitude".
         sites: Keep only these sites.
         observe: `{name: O}` records tr(Oρ). A vector is O's diagonal.
         tol: Times max(1, the state's size), bounds the error of every amplitude or density entry over the run.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import dimerode as dm
 from dimerode.plot.summary import figure
 
 RING = {"sites": [1, 2, 3, 4], "dimers": [[0, 1], [1, 2], [2, 3], [3, 0]], "positions": None}
@@ -126,3 +127,11 @@ def test_each_initial_state_gets_a_panel_and_no_line_joins_them():
 def test_the_rounding_in_a_uniform_current_does_not_fill_the_axes():
     current = xr.Dataset({"current": ("dimer", 0.3 + 1e-12 * np.arange(50))}, {"dimer": np.arange(50).astype(str)})
     assert figure(current).axes[0].get_ylim()[0] <= 0
+
+
+def test_eigenstates_are_pointed_to_pictures_that_can_show_them():
+    result = dm.eigenstates(dm.Network({("A", "B"): 1, ("B", "C"): 1}))
+    with pytest.raises(dm.ModelError, match=r"select a mode for dm\.plot\.lattice"):
+        dm.plot.populations(result.sel(mode=0))
+    assert dm.plot.lattice(result.sel(mode=0)).collections
+    assert (abs(result.eigenstate) ** 2).plot().get_array().size == 9
