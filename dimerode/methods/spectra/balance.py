@@ -11,7 +11,7 @@ MOST_STEPS = 60
 LAST_STEP = 0.5  # a step that changes no ratio of scales by more than e^this is the last
 LAST_GAIN = 1e-8  # and so is one that lowers the sum by less than this part of it
 RIDGE = 1e-12  # a graph's Laplacian is singular
-WORTH_IT = 2.0  # a narrower range of x leaves H as it is
+WORTH_IT = 4.0  # a narrower range of x leaves H as it is
 
 
 def log_scales(matrices: np.ndarray) -> np.ndarray:
@@ -19,7 +19,8 @@ def log_scales(matrices: np.ndarray) -> np.ndarray:
     sizes, sites = np.abs(matrices), np.arange(matrices.shape[1])
     sizes[:, sites, sites] = 0
     scales = np.zeros(matrices.shape[:2])
-    skewed = np.flatnonzero((sizes != sizes.mT).any(axis=(1, 2)))
+    mild = np.exp(2 * WORTH_IT / sites.size)  # ratios below this cannot add up to much, even along a chain
+    skewed = np.flatnonzero((sizes > mild * sizes.mT).any(axis=(1, 2)))
     if skewed.size:
         scales[skewed] = _minimise(sizes[skewed] / sizes[skewed].max(axis=(1, 2), keepdims=True))
     scales[np.ptp(scales, axis=1) < WORTH_IT] = 0
