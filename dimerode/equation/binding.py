@@ -184,7 +184,7 @@ class _Binding:
         drive = Drive(
             term.node, params, film.columns[None], self.is_complex(term.node), "finite", term.kind, term.where
         )
-        self._connect(term, term.weight[None], *self._new_drive(drive))
+        self._connect(term, self.static(film.factor, term), *self._new_drive(drive))
 
     def _new_drive(self, drive: Drive) -> tuple[int, Drive]:
         """Give a drive its channels."""

@@ -84,7 +84,9 @@ def test_frames_that_share_a_grid_are_the_same_as_one_by_one(kind):
     entries = [(i, j) for i in range(9) for j in range(i, 9)]
     columns = {(i, j): frames[:, i, j].real + 50 if i == j else frames[:, i, j] for i, j in entries}
     together = dm.Network({entry: dm.Samples(times, values, kind) for entry, values in columns.items()})
-    assert dm.simulate(together, 0, times, check=True).check_error < 1e-8
+    scaled = dm.simulate(together.replace(scale="g"), 0, times, params={"g": [0.5, 1]}, check=True)
+    assert (scaled.check_error < 1e-8).all()
+    close(dm.simulate(together, 0, times).amplitude, scaled.amplitude.sel(g=1))
 
 
 def test_a_network_shows_what_it_has():
