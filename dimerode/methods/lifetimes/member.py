@@ -15,6 +15,7 @@ from dimerode.methods.lifetimes.leaks import leaks
 from dimerode.methods.lifetimes.resolvent import Parts, Resolvent
 from dimerode.methods.rounding import Unstable
 from dimerode.model.errors import Remedy, SolverError
+from dimerode.model.theory import USE_HIERARCHY
 from dimerode.monitor import Monitor
 
 MOST_WARNINGS = 3
@@ -25,6 +26,7 @@ LOST_POSITIVITY = 0.1  # of the trace: an eigenvalue so far below zero is no sma
 DIVERGED = 1e-3
 FEW_UNKNOWNS = 300  # all the eigenvalues of so small a generator are found in a few hundredths of a second
 UNSTABLE_RATE = 1e-7  # of the largest of them
+DEEPER = "raise the hierarchy's depth and terms, or leave them out so that it converges by itself"
 
 
 class Member:
@@ -131,9 +133,7 @@ class Member:
             raise self._unstable("it gives populations far below zero")
 
     def _unstable(self, why: str) -> Unstable:
-        remedy = Remedy("use theory='hierarchy'", 'use theory = "hierarchy"')
-        if self.resolvent.generator.tiers:
-            remedy = Remedy(*["give the hierarchy more depth and more terms, or let it choose them"] * 2)
+        remedy = DEEPER if self.resolvent.generator.tiers else USE_HIERARCHY
         return Unstable(f"the equation of the baths is unstable{self.where}: {why}", remedy)
 
 

@@ -11,6 +11,7 @@ Förster, with the slow modes and the conserved quantities of the whole.
 """
 
 import math
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -50,11 +51,10 @@ class Links:
         target, source = self.place[target], self.place[source]
         self.mixing = sparse.csr_array((tiers.mixing_weight, tuple(self.place[tiers.mixings].T)), shape)
 
-        self.sites = np.unique(site)
         self.weights: list[sparse.csr_array] = []
         self.maps: list[sparse.csr_array] = []
         row, col = np.divmod(np.arange(size * size), size)
-        for shaken in self.sites.tolist():
+        for shaken in np.unique(site).tolist():
             own, left, right = site == shaken, 1.0 * (row == shaken), 1.0 * (col == shaken)
             for weight, entries in (
                 (tiers.link_weight.real, left + right),
@@ -67,11 +67,20 @@ class Links:
 
     def between(self, target: slice, source: slice) -> sparse.csr_array:
         """What the matrices of one tier add to those of another."""
+        rows, cols, values = [], [], []
+        for weights, entries in self._terms:
+            own = (self.tier[weights.row] == self.tier[target.start]) & (
+                self.tier[weights.col] == self.tier[source.start]
+            )
+            rows.append(np.add.outer((weights.row[own] - target.start) * self.entries, entries.row).ravel())
+            cols.append(np.add.outer((weights.col[own] - source.start) * self.entries, entries.col).ravel())
+            values.append(np.outer(weights.data[own], entries.data).ravel())
         shape = tuple((part.stop - part.start) * self.entries for part in (target, source))
-        total = sparse.csr_array(shape)
-        for weights, entries in zip(self.weights, self.maps, strict=True):
-            total += sparse.kron(weights[target, source], entries, format="csr")
-        return total
+        return sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(cols))), shape)
+
+    @cached_property
+    def _terms(self) -> list[tuple[sparse.coo_array, sparse.coo_array]]:
+        return [(weights.tocoo(), entries.tocoo()) for weights, entries in zip(self.weights, self.maps, strict=True)]
 
 
 class Dampings(NamedTuple):
