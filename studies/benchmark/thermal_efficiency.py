@@ -19,7 +19,10 @@ STUDY = Path(__file__).parent.parent / "fmo.toml"
 REORGANIZATION, CUTOFF, KELVIN, DEPTH = 35, 106.18, 300, 4
 TRAP_SITE, TRAP, DECAY = 2, 1.0, 0.001
 PER_PS = 2 * np.pi * constants.c * 1e-10  # radians, for 1/cm
-ORDERINGS = ("COLAMD", "MMD_AT_PLUS_A")
+ORDERINGS = {  # pivoting undoes the symmetric one, and makes it far slower than the default
+    "default": {},
+    "symmetric ordering": {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}},
+}
 
 
 def _ours(h: np.ndarray) -> np.ndarray:
@@ -47,7 +50,7 @@ def _qutip_matrix(h: np.ndarray) -> sparse.csc_array:
 
 
 def _by_lu(matrix: sparse.csc_array, size: int, ordering: str) -> np.ndarray:
-    factors, trapped = splu(-matrix, permc_spec=ordering), TRAP_SITE * (size + 1)
+    factors, trapped = splu(-matrix, **ORDERINGS[ordering]), TRAP_SITE * (size + 1)
     integral = factors.solve(np.eye(1, matrix.shape[0], dtype=complex)[0])
     return np.array([TRAP * integral[trapped], factors.solve(integral)[trapped] / integral[trapped]]).real
 
