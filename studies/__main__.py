@@ -20,6 +20,7 @@ STUDIES = (
     "boundary_driven_chain",
     *("superradiance", "j_aggregate"),
     *("fmo_thermal", "fmo_reorganisation", "resonant_vibration"),
+    *("best_trimer", "shaped_passage", "robust_chain", "fmo_sensitivity"),
 )
 
 

@@ -129,3 +129,17 @@ def test_steppers_that_are_kept_follow_the_refilled_pulse(size, goal):
         best = dm.optimize(network, 0, goal, vary={"u": (-9, 9)}, params={"u": 2}, until=4, iterations=3)
     fresh = dm.gradient(network, 0, goal, wrt="u", params={"u": best.u}, until=4)
     assert best.goal > best.history[0] + 0.01 and abs(fresh.goal - best.goal) < 1e-8
+
+
+@pytest.mark.parametrize("goal", [{"population": {204: 1}}, {"efficiency": 1, "decayed": {198: 2}}])
+def test_a_wave_on_a_small_part_of_a_long_chain(goal):
+    def found(sites):
+        couplings = {(k, k + 1): "J*(1 + A*cos(t))" for k in sites[:-1]}
+        network = dm.Network(couplings, energy="e*sin(A*t)", decay="g", trap={203: "A"})
+        params = {"A": 0.3, "g": 0.1, "e": xr.DataArray(np.sin(sites), dims="site")}
+        params["J"] = xr.DataArray(1 + np.cos(sites[:-1]) / 9, dims="dimer")
+        return dm.gradient(network, 200, goal, wrt=params, params=params, until=3)
+
+    long, short = found(np.arange(600)), found(np.arange(170, 231))
+    xr.testing.assert_allclose(long.sel(site=short.site, dimer=short.dimer), short, rtol=0, atol=1e-8)
+    assert abs(long.e_gradient[:170]).max() < 1e-12

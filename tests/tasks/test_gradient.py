@@ -242,3 +242,8 @@ def test_what_has_no_derivative_is_refused_by_name(message):
     run = {"network": DIMER, "initial": 0, "goal": SECOND, "wrt": "J", "params": {"J": 1.0}, "until": 2}
     with pytest.raises(dm.ModelError, match=message):
         dm.gradient(**run | REFUSALS[message])
+
+
+def test_a_hopelessly_long_gradient_is_told_of_at_the_start():
+    with pytest.raises(UserWarning, match="this gradient will take some"):
+        dm.gradient(dm.Network({(0, 1): "J*cos(t)"}), 0, SECOND, wrt="J", params={"J": 1.0}, until=1e12)

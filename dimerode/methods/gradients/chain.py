@@ -7,13 +7,15 @@ import numpy as np
 from dimerode.equation.equation import Drive, Equation
 from dimerode.methods.gradients.edges import Impulses, moving_edges
 from dimerode.methods.gradients.goal import NoDerivative, Weights
-from dimerode.methods.gradients.sensitivity import Meetings, Sensitivity
+from dimerode.methods.gradients.sensitivity import Index, Meetings, Reach, Sensitivity, reach_of
 from dimerode.methods.gradients.slopes import PulseBasis, Slope, find_slopes
 from dimerode.model.errors import ModelError
 from dimerode.model.expression import ONE, Node, evaluate, separate, walk
 from dimerode.model.model import Model
 from dimerode.model.sweep import Sweep
+from dimerode.model.terms import CARRIERS
 
+SPARSE = 8  # a term on less than this part of its kind's places has its own picked out
 MOVE_IT = "move the parameter a little, or write a value that is smooth there"
 
 Gradient = dict[str, np.ndarray]  # (member, entry) for each parameter
@@ -53,9 +55,10 @@ class Ledger:
         self.chain, self.equation, self.members = chain, equation, equation.members
         self.gradient = {name: np.zeros((self.members.size, size)) for name, size in chain.sizes.items()}
         self.params = [self._parameters(slope) for slope in chain.slopes]
-        self.summed: dict[str, np.ndarray] = {}
         self.impulses: dict[int, Impulses] = {}
         self.steady_kinds = {slope.term.kind for slope in chain.slopes if not slope.timed}
+        shapes = {kind: (self.members.size, 1, equation.places.count(kind)) for kind in self.steady_kinds}
+        self.summed = {kind: np.zeros(shape, complex) for kind, shape in shapes.items()}
         for slope, params, corners in zip(chain.slopes, self.params, chain.corners, strict=True):
             for _, u in slope.switches:
                 is_real = not np.iscomplexobj(evaluate(u, np.float64(0), params))
@@ -105,35 +108,42 @@ class Ledger:
     def add(self, meetings: Meetings, aim: Weights) -> None:
         """Add some of the nodes."""
         chain, frequency = self.chain, self.chain.model.units.frequency
-        each = Sensitivity(self.equation, frequency, aim, meetings, summed=False)
+        reach = reach_of(self.equation, meetings)
+        each = Sensitivity(self.equation, frequency, aim, meetings, reach, summed=False)
         timed = {kind: each.of(kind) for kind in chain.timed_kinds}
-        together = Sensitivity(self.equation, frequency, aim, meetings, summed=True)
+        together = Sensitivity(self.equation, frequency, aim, meetings, reach, summed=True)
         for kind in self.steady_kinds:
             part = meetings.weights[None] @ timed[kind] if kind in timed else together.of(kind)
-            self.summed[kind] = self.summed.get(kind, 0) + part
+            self.summed[kind][..., _places(reach, kind)] += part
 
         t = meetings.times
         for k, (slope, params) in enumerate(zip(chain.slopes, self.params, strict=True)):
             if not slope.timed:
                 continue
-            sensitivity = timed[slope.term.kind][..., slope.term.where]
             change = np.array(evaluate(slope.tree, t[None, :, None], params), ndmin=3) * meetings.weights[:, None]
             change[:, meetings.weights == 0] = 0  # on an edge itself, the slope need not exist
             if k in self.impulses:
                 change = change + _at_nodes(self.impulses[k], t)
-            self._book(slope, sensitivity, change, t)
+            self._book(slope, timed[slope.term.kind], _places(reach, slope.term.kind), change, t)
 
-    def _book(self, slope: Slope, sensitivity: np.ndarray, change: np.ndarray, t: np.ndarray) -> None:
-        """Add Re Σ sensitivity × the term's weights × change, with a change for each node, and perhaps each place."""
+    def _book(self, slope: Slope, sensitivity: np.ndarray, places: Index, change: np.ndarray, t: np.ndarray) -> None:
+        """Add Re Σ sensitivity × the term's weights × change. The sensitivity is on some `places` of its kind."""
         self._require(slope, np.isfinite(change), "has an infinite slope")
-        weight, total = slope.term.weight, self.gradient[slope.name]
-        if slope.name in self.chain.per:
-            total[:, slope.term.where] += ((sensitivity * change).sum(axis=1) * weight).real
-            return
-        if change.shape[2] == 1:
-            by_node = ((sensitivity @ weight) * change[..., 0]).real
+        where, weight, total = slope.term.where, slope.term.weight, self.gradient[slope.name]
+        if isinstance(places, np.ndarray):
+            where, own, column = np.intersect1d(where, places, assume_unique=True, return_indices=True)
+            weight, change = weight[own], change[..., own] if change.shape[2] > 1 else change
         else:
-            by_node = ((sensitivity * change) @ weight).real
+            column = where
+        if slope.name in self.chain.per:
+            total[:, where] += ((sensitivity[..., column] * change).sum(axis=1) * weight).real
+            return
+        if change.shape[2] > 1 or SPARSE * column.size < sensitivity.shape[2]:
+            by_node = ((sensitivity[..., column] * change) @ weight).real
+        else:
+            spread = np.zeros(sensitivity.shape[2], weight.dtype)
+            spread[column] = weight
+            by_node = ((sensitivity @ spread) * change[..., 0]).real
         if slope.name in self.chain.bases:
             self.add_to_pulse(slope.name, t, by_node)
         else:
@@ -146,12 +156,16 @@ class Ledger:
     def close(self) -> Gradient:
         """The gradient, once every node has been added."""
         for slope, params in zip(self.chain.slopes, self.params, strict=True):
-            if not slope.timed and slope.term.kind in self.summed:
+            if not slope.timed:
                 change = np.array(evaluate(slope.tree, None, params), ndmin=3)
-                self._book(slope, self.summed[slope.term.kind][..., slope.term.where], change, np.zeros(1))
+                self._book(slope, self.summed[slope.term.kind], slice(None), change, np.zeros(1))
         for name, basis in self.chain.bases.items():
             self.gradient[name] = basis.by_samples(self.gradient[name])
         return self.gradient
+
+
+def _places(reach: Reach, kind: str) -> Index:
+    return {"site": reach.site, "dimer": reach.dimer}.get(CARRIERS[kind], slice(None))
 
 
 def _drive(slope: Slope, node: Node, params: dict[str, np.ndarray]) -> Drive:

@@ -22,7 +22,7 @@ from dimerode.methods.gradients.panels import GaussRule, Panels, Spacing, window
 from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import fed_by, final_matrices, final_vectors, integrands_of, unpumped
 from dimerode.methods.planner import Method, plan
-from dimerode.methods.stepping.stepper import Stepping
+from dimerode.methods.stepping.stepper import LONG_RUN, Stepping
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor
@@ -50,53 +50,74 @@ class Quadrature:
             equation = equation._replace(energy=energy)
         self.problem, self.bounds = problem._replace(equation=equation), bounds
         self.goal, self.books = goal, Books(equation, goal.integrals())
-        self.steppers: dict[bool, Stepping] = {}  # by whether they are adjoint
+        self.steppers: dict[tuple[bool, bool], Stepping] = {}  # by whether they are adjoint, and integrate
         self.spacing: Spacing | None = None
         self.node_bytes = 16 * len(problem.who) * problem.initial.shape[1]
 
     def solve(self, ledger: Ledger, monitor: Monitor) -> Aim:
         """Fill the ledger."""
         self.ledger, self.monitor = ledger, monitor
-        problem, books, panels = self.problem, self.books, self._panels()
-        edges = self.ledger.find_edges(panels.ends)
+        self._warn_if_long()
+        panels = self._panels()
+        edges, segments = ledger.find_edges(panels.ends), self._segments(panels)
+        starts, _ = panels.edges(np.array([segment.start for segment in segments]))
+        self.tol = self.problem.tol / len(segments)
+
+        rule = panels.rule(segments[-1])
+        times, weights = _with_edges(rule, edges, is_last=True)
+        shares_pass = not self.books.integrands.i.size  # a run that integrates would end a step at every node
+        aim, checkpoints, states = self._first_pass(starts, times if shares_pass else times[:0])
+        for k in reversed(range(len(segments))):
+            if k < len(segments) - 1:
+                rule = panels.rule(segments[k])
+                times, weights = _with_edges(rule, edges, is_last=False)
+            if k < len(segments) - 1 or not shares_pass:
+                del states  # or two segments would be held at once
+                states = self._again(checkpoints[:, k], rule, times)
+            for nodes, adjoints in self._back_through(rule, times, states):
+                meeting = (self._by_member(states[:, nodes], self.problem.equation), adjoints)
+                ledger.add(Meetings(*meeting, times[nodes], weights[nodes], weights[nodes]), aim.weights)
+        return aim
+
+    def _warn_if_long(self) -> None:
+        if (seconds := PASSES * Stepping.work(self.problem, self.bounds)) > LONG_RUN:
+            self.monitor.alert(
+                f"this gradient will take some {seconds / 3600:,.0f} hours, since it is an integral over "
+                f"{self.bounds.pace * self.problem.duration:.0e} radians. Check the units, or end the run sooner"
+            )
+
+    def _segments(self, panels: Panels) -> list[range]:
         most = max(SEGMENT_BYTES // self.node_bytes, math.isqrt(panels.nodes()), 1)
         segments = panels.segments(most)
         held = self.node_bytes * (len(segments) + min(most, panels.nodes()) + 2.0 * LEAST_BLOCK)
         require_memory(held, "the gradient's record of the states", "use fewer sites, or a shorter run")
-        self.tol = problem.tol / len(segments)
+        return segments
 
-        starts, _ = panels.edges(np.array([segment.start for segment in segments]))
-        rule = panels.rule(segments[-1])
-        times, weights = _with_edges(rule, edges, is_last=True)
-        first = problem._replace(times=np.concatenate([starts, times, problem.times]), integrands=books.integrands)
-        frames = self._plan(first).advance(first.times)
-        aim = aim_at_end(self.goal, problem, books, frames)
-        checkpoints, states = frames.values[:, : starts.size].copy(), frames.values[:, starts.size : -1]
+    def _first_pass(self, starts: np.ndarray, nodes: np.ndarray) -> tuple[Aim, np.ndarray, np.ndarray]:
+        """The goal; and the states at the starts of the segments, and at some nodes of the last one."""
+        times = np.concatenate([starts, nodes, self.problem.times])
+        frames = self._plan(self.problem._replace(times=times, integrands=self.books.integrands)).advance(times)
+        aim = aim_at_end(self.goal, self.problem, self.books, frames)
         self._begin(aim, frames.values[:, -1])
-        del frames
+        return aim, frames.values[:, : starts.size].copy(), frames.values[:, starts.size : -1]
 
-        for k in reversed(range(len(segments))):
-            if k < len(segments) - 1:
-                del states
-                rule = panels.rule(segments[k])
-                times, weights = _with_edges(rule, edges, is_last=False)
-                again = problem._replace(initial=checkpoints[:, k], start=starts[k], times=times, tol=self.tol)
-                states = plan(again, self.monitor).advance(times).values
-            for nodes, adjoints in self._back_through(rule, times, states):
-                meeting = (self._by_member(states[:, nodes], problem.equation), adjoints)
-                self.ledger.add(Meetings(*meeting, times[nodes], weights[nodes], weights[nodes]), aim.weights)
-        return aim
+    def _again(self, checkpoint: np.ndarray, rule: GaussRule, times: np.ndarray) -> np.ndarray:
+        """The states at a segment's nodes."""
+        outputs = np.append(times, rule.edges[-1])
+        problem = self.problem._replace(initial=checkpoint, start=rule.edges[0], times=outputs, tol=self.tol)
+        return self._plan(problem).advance(outputs).values[:, :-1]
 
     def _plan(self, problem: Problem) -> Method:
         """A stepper through the whole run is kept, unless its equation changes with the states."""
         is_whole = problem.duration == self.problem.duration
         has_own_sources = problem.adjoint and (self.is_fed or not self.goal.is_linear)
-        if stepper := self.steppers.get(problem.adjoint) if is_whole else None:
+        role = problem.adjoint, problem.integrands.i.size > 0
+        if is_whole and (stepper := self.steppers.get(role)):
             stepper.rewind(problem.initial, self.monitor)
             return stepper
         method = plan(problem, self.monitor)
         if isinstance(method, Stepping) and is_whole and not has_own_sources:
-            self.steppers[problem.adjoint] = method
+            self.steppers[role] = method
         return method
 
     def _panels(self) -> Panels:

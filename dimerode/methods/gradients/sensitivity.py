@@ -11,6 +11,9 @@ from dimerode.equation.noise import Sandwich, collapse_terms
 from dimerode.equation.quantity import Quantity, add_at
 from dimerode.methods.gradients.goal import Weights
 
+MANY_SITES = 128
+FILLED = 0.5  # of the sites: a wave that fills more is not worth picking out
+
 Index = np.ndarray | slice
 
 
@@ -27,19 +30,45 @@ class Meetings(NamedTuple):
     dwelling: np.ndarray  # the weights with which the states alone make ∫ρ dt
 
 
+class Reach(NamedTuple):
+    """The sites and the dimers that a state touches. Elsewhere the goal is sensitive to nothing."""
+
+    site: Index
+    dimer: Index
+
+
+def reach_of(equation: Equation, meetings: Meetings) -> Reach:
+    """A wave may fill only a small part of a large network."""
+    if meetings.states.ndim == 4 and equation.size >= MANY_SITES:
+        first, last = meetings.states[:, 0], meetings.states[:, -1]
+        if (first.any(axis=(0, 1)) | last.any(axis=(0, 1))).mean() < FILLED:
+            is_filled = np.asarray(meetings.states.any(axis=(0, 1, 2)))
+            return Reach(np.flatnonzero(is_filled), np.flatnonzero(is_filled[equation.places.pairs].any(axis=1)))
+    return Reach(slice(equation.size), slice(None))
+
+
+def _picked(vectors: np.ndarray, sites: Index) -> np.ndarray:
+    """Some entries of each vector. Consecutive ones, as a chain has them, are not copied."""
+    if isinstance(sites, np.ndarray) and sites.size and (np.diff(sites) == 1).all():
+        sites = slice(sites[0], sites[-1] + 1)
+    return vectors[..., sites] if isinstance(sites, slice) else vectors.take(sites, axis=-1)
+
+
 class Sensitivity:
     """For each kind of term, the z (member, node, place) with d(goal) = Σ_nodes weight × Re(z × d(value)).
 
     If `summed`, that sum is taken here, which leaves one node.
     """
 
-    def __init__(self, equation: Equation, frequency: float, aim: Weights, meetings: Meetings, summed: bool) -> None:
-        """`frequency` turns an energy into radians per unit of time."""
+    def __init__(
+        self, equation: Equation, frequency: float, aim: Weights, meetings: Meetings, reach: Reach, summed: bool
+    ) -> None:
+        """`frequency` turns an energy into radians per unit of time. Only the places within `reach` are given."""
         self.equation, self.frequency, self.aim = equation, frequency, aim
         self.meetings, self.summed = meetings, summed
         self.states, self.adjoints = meetings.states, meetings.adjoints
         self.mixed = self.states.ndim == 5
-        self.sites = slice(equation.size)
+        self.sites, self.pairs = reach.site, equation.places.pairs[reach.dimer]
 
     def of(self, kind: str) -> np.ndarray:
         """The sensitivity to one kind of term, on all its places."""
@@ -84,7 +113,7 @@ class Sensitivity:
     def _overlap(self, i: Index, j: Index) -> np.ndarray:
         """M_ij, where a change of H_ij gains 2 Re(−i M_ij dH_ij): conj(λ_i) c_j, or Σ (ρΛ)_ji over the matrices."""
         if not self.mixed:
-            return self._over_nodes(self._conjugates[..., i] * self.states[..., j])
+            return self._over_nodes(_picked(self.adjoints, i).conj() * _picked(self.states, j))
         if isinstance(i, np.ndarray) and i.size > self.equation.size:
             return self._over_nodes(self._products[..., i, j])
         return self._over_nodes(np.vecdot(self.adjoints[..., i, self.sites], self.states[..., j, self.sites]))
@@ -103,12 +132,12 @@ class Sensitivity:
 
     @cached_property
     def _forward(self) -> np.ndarray:
-        i, j = self.equation.places.pairs.T
+        i, j = self.pairs.T
         return -2j * self._overlap(i, j)
 
     @cached_property
     def _backward(self) -> np.ndarray:
-        i, j = self.equation.places.pairs.T
+        i, j = self.pairs.T
         return -2j * self._overlap(j, i)
 
     def _decay(self) -> np.ndarray:
@@ -122,17 +151,17 @@ class Sensitivity:
         """What the goal gains directly from a rate on each site, by counting rate × population."""
         if name not in self.aim:
             return 0.0
-        sites, times = np.arange(self.equation.size), self.meetings.times
+        sites, times = np.arange(self.equation.size)[self.sites], self.meetings.times
         populations, weights = self._density(sites, sites).real, self.meetings.dwelling
         if name == "arrival":
             populations, weights = populations * times[:, None, None], self.meetings.weights
-        return self.aim[name][:, None] * self._over_nodes(populations, weights)
+        return self.aim[name][:, None, sites] * self._over_nodes(populations, weights)
 
     def _shared_decay(self) -> np.ndarray | float:
         """The same for Γ_ij, by which both sites of a dimer decay."""
         if "decayed" not in self.aim:
             return 0.0
-        weight, (i, j) = self.aim["decayed"][:, None], self.equation.places.pairs.T
+        weight, (i, j) = self.aim["decayed"][:, None], self.pairs.T
         return (weight[..., i] + weight[..., j]) * self._over_nodes(self._density(j, i), self.meetings.dwelling)
 
     def _hops(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:

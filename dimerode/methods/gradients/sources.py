@@ -24,7 +24,9 @@ def weighted_line(name: str, equation: Equation, weights: np.ndarray) -> Integra
     sites = np.flatnonzero(weights.any(axis=0))
     (i, j, rate), place, _ = line_of(name, equation, sites)
     factor = weights[:, sites[place]]
-    return Integrands(i, j, rate._replace(constant=rate.constant * factor, weight=rate.weight * factor[:, rate.where]))
+    weighted = rate._replace(constant=rate.constant * factor, weight=rate.weight * factor[:, rate.where])
+    used = np.unique(weighted.entries()[0])
+    return Integrands(i[used], j[used], weighted.take(used))
 
 
 def integrands_of(equation: Equation, weights: Weights) -> tuple[Equation, Integrands]:
