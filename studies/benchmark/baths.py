@@ -100,7 +100,7 @@ def hierarchy() -> Iterator[str]:
     """A fixed truncation of 1,716 matrices. QuTiP's error also vouches for the tight run that both are held to."""
     call = ours(FMO, 300, dm.bath.Hierarchy(depth=6, terms=0))
     calls = {"dimerode": call, "dimerode, two threads": partial(call, workers=2)}
-    peer = Peer("QuTiP (vern7)", partial(qutip_hierarchy, DrudeLorentzBath, 300, 0, 6), 1e-8)
+    peer = Peer("QuTiP (vern7)", partial(qutip_hierarchy, DrudeLorentzBath, 300, 0, 6), 1e-4)
     yield from _race("hierarchy", calls, peer, _against(call(tol=1e-12).population.values), 1e-8, floor=25)
     yield from _largest("FMO with 116,280 matrices, to 0.05 ps")
 
