@@ -50,7 +50,7 @@ class Found(NamedTuple):
     obstacle: str = ""
 
 
-class _Rung(NamedTuple):
+class _Probe(NamedTuple):
     """An attempt among those of one level."""
 
     trial: Trial
@@ -100,23 +100,23 @@ class Search:
         accuracy = self.theory.accuracy
         finer = self.levels.after(level) if level.bound > NEGLIGIBLE * accuracy else None
         from_expansion, is_tested = min(level.bound, level.guess), finer is None
-        for rung in self._rungs(level, least_depth):
-            self._offer(rung.trial, rung.error(from_expansion))
-            if finer and not is_tested and rung.from_depth <= MOST_TAIL * self.near:
-                from_expansion, is_tested = self._test(level, finer, rung.depth, rung.trial.compared), True
-                self._offer(rung.trial, rung.error(from_expansion))
+        for probe in self._deepen(level, least_depth):
+            self._offer(probe.trial, probe.error(from_expansion))
+            if finer and not is_tested and probe.from_depth <= MOST_TAIL * self.near:
+                from_expansion, is_tested = self._test(level, finer, probe.depth, probe.trial.compared), True
+                self._offer(probe.trial, probe.error(from_expansion))
                 if from_expansion > EXPANSION_SHARE * accuracy:
-                    return finer._replace(guess=from_expansion * finer.residual / level.residual), rung.depth_before
-            if is_tested and rung.error(from_expansion) <= accuracy:
-                self.best = Found(rung.trial, rung.error(from_expansion))
+                    return finer._replace(guess=from_expansion * finer.residual / level.residual), probe.depth_before
+            if is_tested and probe.error(from_expansion) <= accuracy:
+                self.best = Found(probe.trial, probe.error(from_expansion))
                 return None
-            if finer and rung.is_suspect and self._is_stable(finer, rung.depth):
-                return finer, rung.depth
+            if finer and probe.is_suspect and self._is_stable(finer, probe.depth):
+                return finer, probe.depth
         if finer is None:
             raise _Exhausted("the expansion of the bath cannot be refined")
-        return finer, rung.depth_before
+        return finer, probe.depth_before
 
-    def _rungs(self, level: Level, least_depth: int) -> Iterator[_Rung]:
+    def _deepen(self, level: Level, least_depth: int) -> Iterator[_Probe]:
         """Deeper and deeper attempts, until the depth no longer matters."""
         theory, results, unstable = self.theory, list[Results | None](), 0
         has_depth = theory.depth is None and level.most_cost > 0  # baths without memory have none
@@ -128,7 +128,7 @@ class Search:
             below_zero = 0.0 if is_truncated(theory) else negativity(trial.compared)
             unstable = unstable + 1 if below_zero > RUNAWAY else 0
             is_suspect = unstable > 0 and unstable % PATIENCE == 0
-            yield _Rung(trial, depth, before, from_depth=from_depth, below_zero=below_zero, is_suspect=is_suspect)
+            yield _Probe(trial, depth, before, from_depth=from_depth, below_zero=below_zero, is_suspect=is_suspect)
             if from_depth <= NEGLIGIBLE * theory.accuracy:
                 return
             before, depth = depth, _next_depth(level, depth)
