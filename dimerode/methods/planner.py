@@ -4,20 +4,16 @@ Work is in seconds of a reference machine. It is counted from the problem alone,
 on the clock or on the number of workers. To add a method, write its module, and name it in METHODS or LIMIT_METHODS.
 """
 
-import math
 from typing import Protocol
 
-import numpy as np
-
 from dimerode.equation.bounds import Bounds, find_bounds
-from dimerode.equation.problem import Frames, Problem
+from dimerode.equation.problem import Problem
 from dimerode.methods.exponentials.constant import DenseProducts, Doubling, Modes
 from dimerode.methods.exponentials.held import HeldFrames
-from dimerode.methods.exponentials.piecewise import Piecewise
-from dimerode.methods.exponentials.work import measure
 from dimerode.methods.lifetimes.linear_solve import LinearSolve
 from dimerode.methods.lifetimes.outcome import Outcome
 from dimerode.methods.lifetimes.until_empty import UntilEmpty
+from dimerode.methods.method import Method
 from dimerode.methods.pace import with_pulses
 from dimerode.methods.periodic.for_ever import GeometricSums
 from dimerode.methods.periodic.method import Periodic
@@ -30,20 +26,6 @@ from dimerode.monitor import Monitor
 SLIGHT = 6.5e-4  # any problem is stepped, since to count the other methods' work would take as long
 MILD = 1.7e-3  # a problem that prefers the dimer form is stepped in it,
 NEARLY = 1.3  # as it is if no other method is this many times cheaper
-BRIEF, FEW_SITES = 1.5e-3, 6  # a network of so few sites is doubled, which keeps the digits of its slow rates
-
-
-class Method(Protocol):
-    """A way to take a problem's states through time, within its `tol`."""
-
-    def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None: ...
-
-    @staticmethod
-    def work(problem: Problem, bounds: Bounds) -> float:
-        """What the whole problem would cost; infinite if the method does not apply."""
-
-    def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
-        """The states at the next few of the problem's times. Their values are written `into` an array if given."""
 
 
 class LimitMethod(Protocol):
@@ -68,25 +50,18 @@ def choose(problem: Problem, bounds: Bounds) -> type[Method]:
     if problem.must_step or problem.ports:
         return Stepping
     bounds = with_pulses(problem, bounds)
-    prefers_dimers, stepping = problem.form == "dimer", Stepping.work(problem, bounds)
+    prefers_dimers = problem.form == "dimer"
+    stepping = Stepping.work(problem, bounds)
     if stepping < (MILD if prefers_dimers else SLIGHT):
         return Stepping
-    works = _other_works(problem, bounds)
-    if problem.equation.size <= FEW_SITES and works.get(Doubling, BRIEF) < min(BRIEF, stepping):
-        return Doubling
+    measured: dict = {}
+    others = [method for method in METHODS if method is not Stepping]
+    works = {method: method.work_among_others(problem, bounds, measured) for method in others}
+    for method, work in works.items():
+        if work < stepping and method.is_preferred(problem, work):
+            return method
     works[Stepping] = stepping / NEARLY if prefers_dimers else stepping
     return min(works, key=works.__getitem__)
-
-
-def _other_works(problem: Problem, bounds: Bounds) -> dict[type[Method], float]:
-    """The work of each method but stepping. The exponentials share one measurement of the problem."""
-    sizes, works = measure(problem, bounds), dict[type[Method], float]()
-    for method in METHODS:
-        if issubclass(method, Piecewise):
-            works[method] = method.cost(sizes) if sizes else math.inf
-        elif method is not Stepping:
-            works[method] = method.work(problem, bounds)
-    return works
 
 
 def plan(problem: Problem, monitor: Monitor) -> Method:

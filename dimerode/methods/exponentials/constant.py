@@ -1,11 +1,15 @@
 """The planner's three ways through a constant network, or through each of a few held frames."""
 
+from dimerode.equation.problem import Problem
 from dimerode.methods.exponentials import work
 from dimerode.methods.exponentials.ladder import Ladder
 from dimerode.methods.exponentials.mode_sum import IllConditioned, ModeSum
 from dimerode.methods.exponentials.piecewise import Piecewise
 from dimerode.methods.exponentials.products import TaylorSteps
 from dimerode.methods.exponentials.stretch import Exponential, Stretch
+
+BRIEF = 1.5e-3  # work that is small beside the rest of a call
+FEW_SITES = 6
 
 
 class Modes(Piecewise):
@@ -27,6 +31,11 @@ class Doubling(Piecewise):
 
     series = "doubling"
     cost = staticmethod(work.of_doubling)
+
+    @staticmethod
+    def is_preferred(problem: Problem, work: float) -> bool:
+        """A network of a few sites is doubled, which keeps the digits of its slow rates."""
+        return problem.equation.size <= FEW_SITES and work < BRIEF
 
     def exponential(self, stretch: Stretch) -> Exponential:
         return Ladder(stretch, self.monitor)

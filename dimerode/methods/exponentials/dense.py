@@ -14,12 +14,12 @@ from dimerode.equation.quantity import Quantity, add_at
 from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.exponentials.stretch import Stretch, Trace
+from dimerode.methods.rounding import TINY
 
 NO_CHANNELS = np.zeros((1, 1, 0))
 CHUNK_BYTES = 2**21  # the matrices and states that are solved together
 POOLS_BYTES = 2**24  # for a row's integrals, which take a matrix for each pool of pure states
 SHARE = 0.5  # of tol, for an exponential's own error
-TINY = 1e-300
 
 
 class Grouping(NamedTuple):

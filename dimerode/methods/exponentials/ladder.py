@@ -14,6 +14,7 @@ import numpy as np
 from dimerode.methods.exponentials.drift import Drift
 from dimerode.methods.exponentials.stretch import Reached, Stretch, times_that_fit
 from dimerode.methods.rounding import PER_RADIAN
+from dimerode.methods.shadow import SHADOW_MARGIN, SHADOW_SCALE, SHADOWED
 from dimerode.monitor import Monitor
 
 STEP = 0.75  # the size of the generator times the first step
@@ -25,9 +26,6 @@ NEGLIGIBLE = 1e-100  # smaller entries are dropped, since their products would b
 CALL_ROWS = 12  # a product with one state costs as much as with so many more
 CALL_PRODUCTS = 2e5  # and a call of NumPy as much as so many multiplications
 PRODUCT_SECONDS = 2e-10  # at the most, for each multiplication
-# Where a state may grow, a second run with other rounding shows what rounding has grown into:
-SHADOWED = 12.0  # if the growth could pass e to this power
-SHADOW_SCALE, SHADOW_MARGIN = 0.73, 3.0
 
 
 class Rung(NamedTuple):

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import linalg
 
 from dimerode.methods.exponentials.stretch import Reached, Stretch, product_entries, times_that_fit
-from dimerode.methods.rounding import PER_RADIAN
+from dimerode.methods.rounding import PER_RADIAN, TINY
 from dimerode.monitor import Monitor
 
 TRIDIAGONAL = 40  # from this many sites, a chain's own solver pays
 HERMITIAN_SECONDS, LOSSY_SECONDS = 1e-9, 1e-8  # at the most, times N³
-TINY = 1e-300
 MARGIN = 2.0  # on an estimate of rounding
 NEAR, NEAR_ORDER = 1e-2, 7  # two modes that part by less than this over the run are integrated by a series
 

@@ -11,11 +11,11 @@ from dimerode.methods import rounding
 from dimerode.methods.exponentials.dense import NO_CHANNELS, DenseProblem, fitting_chunk, frame_edges
 from dimerode.methods.exponentials.stretch import Exponential, Reached, Stretch
 from dimerode.methods.exponentials.work import Sizes, measure
+from dimerode.methods.method import Method, blank_frames, restore_phase
 from dimerode.model.limits import memory, usable_cores
 from dimerode.monitor import Monitor
 
 KEPT_SHARE, KEPT_COPIES = 0.25, 4  # of the memory may hold the chunks' matrices from one call to the next
-HUGE = 1e150
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Progress:
     exponential: Exponential | None = None  # of a constant network
 
 
-class Piecewise:
+class Piecewise(Method):
     """Applies an exponential to each constant stretch of a run. A subclass says which."""
 
     series: str
@@ -46,7 +46,14 @@ class Piecewise:
     @classmethod
     def work(cls, problem: Problem, bounds: Bounds) -> float:
         """Infinite unless the network is constant or held, and its generator fits in a dense matrix."""
-        sizes = measure(problem, bounds)
+        return cls.work_among_others(problem, bounds, {})
+
+    @classmethod
+    def work_among_others(cls, problem: Problem, bounds: Bounds, measured: dict) -> float:
+        """All the exponentials count their work from one measurement."""
+        if Sizes not in measured:
+            measured[Sizes] = measure(problem, bounds)
+        sizes = measured[Sizes]
         return cls.cost(sizes) if sizes else math.inf
 
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor) -> None:
@@ -78,10 +85,7 @@ class Piecewise:
         """The states at the next few times."""
         problem, dense = self.problem, self.dense
         states, pool = len(problem.who), dense.grouping.pool
-        watched = dense.size if problem.watch is None else problem.watch.size
-        values = np.empty((states, times.size, watched), complex) if into is None else into
-        totals = np.zeros((states, times.size, problem.integrands.i.size))
-        moments = np.zeros((states, problem.integrands.i.size))
+        values, totals, moments = blank_frames(problem, times, into)[:3]
         elapsed = np.abs(times - problem.start)
         kept = 0 if times[-1] == problem.stop else self._rows_to_keep()
         for progress in self.chunks:
@@ -96,8 +100,7 @@ class Piecewise:
                 progress.exponential = None
             frames.moments[:, dense.live] = progress.moments.reshape(len(frames.moments), dense.live.size)
         self._report_rounding(times, values)
-        if self.bounds.centre.any():
-            values *= np.exp(-1j * rounding.by_state(problem, self.bounds.centre)[:, None] * elapsed)[..., None]
+        restore_phase(problem, self.bounds, times, values)
         totals *= problem.direction
         return Frames(values, totals, moments + problem.start * totals[:, -1])
 
@@ -119,9 +122,8 @@ class Piecewise:
             progress.drift, progress.grown = np.fmax(progress.drift, drift), np.maximum(progress.grown, grown)
             if dense.by_norm:
                 lost = _norms(progress.states)[..., None] - _norms(values)
-                totals = problem.direction * lost.reshape(len(lost), -1, dense.grouping.pool, lost.shape[2], 1).sum(
-                    axis=2
-                )
+                by_pool = lost.reshape(len(lost), -1, dense.grouping.pool, lost.shape[2], 1)
+                totals = problem.direction * by_pool.sum(axis=2)
                 values = values[..., dense.watch]
             elif totals is not None:
                 weights = dense.weights(progress.rows, NO_CHANNELS)
@@ -204,7 +206,7 @@ class Piecewise:
         if drift.max() > unnoticed:
             is_phase = bounds.width.max() > bounds.damping.max() or not (problem.density or problem.equation.loses())
             rounding.report(problem, self.monitor, drift.repeat(each), rounding.PHASE if is_phase else rounding.RATE)
-        if (problem.may_grow or problem.density) and not (finite := np.abs(values).max(axis=2) < HUGE).all():
+        if (problem.may_grow or problem.density) and not (finite := np.abs(values).max(axis=2) < rounding.HUGE).all():
             state, time = np.argwhere(~finite)[0]
             member = problem.equation.members.describe(problem.who[state])
             raise rounding.overflow(problem, f"t = {times[time]:.6g}{member}")

@@ -9,11 +9,10 @@ import math
 import numpy as np
 
 from dimerode.methods.exponentials.stretch import Reached, Stretch, product_entries, times_that_fit
-from dimerode.methods.rounding import PER_RADIAN
+from dimerode.methods.rounding import PER_RADIAN, TINY
 from dimerode.monitor import Monitor
 
 ORDER = 30  # at the most. The terms of a longer step would exceed their sum by too much
-TINY = 1e-300
 LEAST_ERROR = 0.1 * PER_RADIAN  # for each radian: no less is asked
 PRODUCT_SECONDS = 1e-9  # at the most, for each multiplication
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)  # exact to rounding over any one step

@@ -17,6 +17,7 @@ from dimerode.methods.exponentials.dense import (
     is_whole_loss,
     live_integrands,
 )
+from dimerode.methods.shadow import SHADOWED
 from dimerode.model.limits import MEMORY_SHARE, memory
 
 LARGEST = 8192  # entries of a state. One product of larger matrices would keep Ctrl-C waiting for too long
@@ -197,7 +198,7 @@ def _climbing(sizes: Sizes) -> tuple[float, float]:
 def of_doubling(sizes: Sizes) -> float:
     """It is done twice where a state could grow much."""
     each, calls = _climbing(sizes)
-    runs = 2 if sizes.growth > ladder.SHADOWED else 1
+    runs = 2 if sizes.growth > SHADOWED else 1
     return sizes.shared() + runs * sizes.frames * (sizes.rows * each + sizes.chunks * calls * CALL)
 
 

@@ -5,16 +5,14 @@ Each is found by whichever method the planner picks for a run of one period.
 
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dimerode.equation.problem import Integrands, Problem
 from dimerode.methods.coordinates import Coordinates
+from dimerode.methods.method import Method
 from dimerode.monitor import Monitor
-
-if TYPE_CHECKING:
-    from dimerode.methods.planner import Method
 
 FINEST = 1e-16  # no run is asked for a smaller error
 BLOCK_BYTES = 2**25  # the states of this many bytes' worth of times are held at once
@@ -147,7 +145,7 @@ class Cycle:
     def _times(self, phases: np.ndarray) -> np.ndarray:
         return self.problem.start + self.problem.direction * phases
 
-    def _begin(self, states: np.ndarray, times: np.ndarray, watch: np.ndarray | None, books: Integrands) -> "Method":
+    def _begin(self, states: np.ndarray, times: np.ndarray, watch: np.ndarray | None, books: Integrands) -> Method:
         """A run from some states (member or 1, state, coordinate)."""
         from dimerode.methods.planner import plan  # which names the periodic methods among its own
 

@@ -8,6 +8,7 @@ import numpy as np
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.parts import part_of, states_of
 from dimerode.equation.problem import Frames, Integrands, Problem
+from dimerode.methods.method import Method, blank_frames
 from dimerode.methods.pace import scales_of, with_pulses
 from dimerode.methods.periodic.cycle import Cycle
 from dimerode.methods.periodic.powers import FLOP_SECONDS
@@ -27,7 +28,7 @@ RUN_SECONDS, LEVEL_SECONDS = 5e-4, 1e-5  # to set up a run of one period, and to
 SUMS_PER_LEVEL = 3  # beside those of the outputs
 
 
-class Periodic:
+class Periodic(Method):
     """Reaches each time by whole periods, and a run through what is left of one."""
 
     @staticmethod
@@ -55,10 +56,8 @@ class Periodic:
 
     def advance(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
         """The states at some times, each reached from the start."""
-        problem, states, tallied = self.problem, len(self.problem.who), self.problem.integrands.i.size
-        watched = problem.initial.shape[1] if problem.watch is None else problem.watch.size
-        values = np.empty((states, times.size, watched), complex) if into is None else into
-        totals, moments = np.zeros((states, times.size, tallied)), np.zeros((states, tallied))
+        problem = self.problem
+        values, totals, moments = blank_frames(problem, times, into)[:3]
         for members in self.groups:
             own = states_of(problem, members)
             out = Frames(values[own], totals[own], moments[own])

@@ -15,7 +15,6 @@ from dimerode.monitor import Monitor
 
 SHARE = 0.25  # of tol, for all the periods' truncation
 LEAST_RADIANS = 2.0  # a period rounds as so many radians do, however short it is
-HUGE = 1e150
 PERIODS = rounding.Cause(
     "the rounding of one period is repeated in every other",
     "Shorten the run, start it nearer to t = 0, or raise tol",
@@ -67,7 +66,7 @@ class Repeats:
         return Frames(values, totals, moments)
 
     def _require_finite(self, states: np.ndarray, counts: np.ndarray) -> None:
-        finite = np.abs(states).max(axis=(1, 3)) < HUGE
+        finite = np.abs(states).max(axis=(1, 3)) < rounding.HUGE
         if not finite.all():
             count, member = np.argwhere(~finite.T)[0]
             t = self.problem.start + self.problem.direction * self.period * counts[count]

@@ -10,13 +10,13 @@ from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, 
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density
 from dimerode.kernel.step import Stage
+from dimerode.methods.rounding import TINY
 from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
 from dimerode.methods.stepping.packing import aligned, spare_slots
 from dimerode.model.expression import walk
 from dimerode.model.limits import release_free_memory
 from dimerode.monitor import Monitor
 
-TINY = 1e-300
 SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more memory than this,
 LEAST_ORDER = 14  # down to this one
 ORDER_AT_TOL_1 = 16  # and one more for each digit of tol

@@ -11,8 +11,10 @@ from dimerode.kernel.arrays import DONE, OVERFLOW, STALLED, Chebyshev, Control, 
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.stepper import evolve, solve_junctions
 from dimerode.methods import rounding
+from dimerode.methods.method import Method
+from dimerode.methods.rounding import TINY
+from dimerode.methods.shadow import SHADOW_SCALE, SHADOWED, report_growth
 from dimerode.methods.stepping.control import (
-    TINY,
     chebyshev_series,
     own_room,
     shared_room,
@@ -33,14 +35,11 @@ PAIR_SECONDS = 5e-8  # at the most, for each pair or tap in a stage
 MOST_STAGES = 10  # for each radian, piece or output
 LONG_RUN = 3600.0  # seconds of work, from which the user is told at the start,
 MANY_RADIANS = 1e6  # unless it is only the number of members that makes it long
-# Where a state may grow, a second run with other steps shows what rounding has grown into:
-SHADOWED = 12.0  # if the growth could pass e to this power
-SHADOW_ORDERS, SHADOW_LENGTH, SHADOW_SCALE = 3, 0.61, 0.73  # its Taylor order is lower, its steps and its state smaller
-SHADOW_MARGIN = 3.0
+SHADOW_ORDERS, SHADOW_LENGTH = 3, 0.61  # a shadow's Taylor order is lower, and its steps are shorter
 NO_MASS, NO_AMPLITUDES, NO_POPULATIONS = np.zeros(0, complex), np.zeros((0, 0, 0), complex), np.zeros((0, 0, 0))
 
 
-class Stepping:
+class Stepping(Method):
     """Takes a problem's states forward, a window of the drives at a time. Its clock is t × the run's direction."""
 
     @staticmethod
@@ -235,11 +234,9 @@ class Stepping:
                 rounding.report(problem, monitor, rounding.by_state(problem, exposure * size), cause)
         if self.shadow:
             counts = monitor.counts.copy()
-            difference = self.shadow.advance(times).values / SHADOW_SCALE - frames.values
+            shadow = self.shadow.advance(times)
             monitor.counts = counts
-            sizes = np.maximum(1, np.abs(frames.values).max(axis=2))
-            errors = SHADOW_MARGIN * (np.abs(difference).max(axis=2) / sizes).max(axis=1)
-            rounding.report(problem, monitor, errors, rounding.GROWTH)
+            report_growth(problem, monitor, frames.values, shadow.values)
 
     def _failure(self, status: int, group: int, t: float) -> SolverError:
         lanes = self.lanes

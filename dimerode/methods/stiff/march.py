@@ -14,6 +14,7 @@ from dimerode.equation.pieces import Fitter, Window
 from dimerode.equation.problem import Frames, Problem
 from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
+from dimerode.methods.rounding import HUGE
 from dimerode.methods.stiff.linear import Linear
 from dimerode.methods.stiff.radau import Collocation
 from dimerode.methods.stiff.stages import DirectStages, IteratedStages
@@ -34,7 +35,6 @@ CALM_GROWTH = 1e4  # and up to so many times as long
 WORTH_FACTORS = 3.0  # a step with lasting factors grows by so much or not at all,
 SAFETY_OF_FACTORS = 0.75  # and more warily
 RELAXING = 1.1  # the limit that a failed iteration has set grows by this in each step
-HUGE = 1e150
 
 
 class Piece(NamedTuple):

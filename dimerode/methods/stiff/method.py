@@ -9,7 +9,9 @@ from dimerode.equation.parts import part_of, states_of
 from dimerode.equation.problem import Frames, Problem
 from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
+from dimerode.methods.method import Method, blank_frames, restore_phase
 from dimerode.methods.pace import fitter_for, scales_of
+from dimerode.methods.shadow import SHADOW_SCALE, report_growth
 from dimerode.methods.stepping.control import stepping_work
 from dimerode.methods.stepping.stepper import LONG_RUN, in_words
 from dimerode.methods.stiff.linear import linear_of
@@ -19,11 +21,10 @@ from dimerode.methods.stiff.stages import DirectStages, IteratedStages
 from dimerode.methods.stiff.work import GAIN_PER_STEP, STAGES, Costs, implicit_work
 from dimerode.monitor import Monitor
 
-# Where a state may grow, a second run with other steps shows what rounding has grown into.
-SHADOW_STAGES, SHADOW_SCALE, SHADOW_MARGIN = 10, 0.73, 3.0
+SHADOW_STAGES = 10  # a shadow takes other steps
 
 
-class Implicit:
+class Implicit(Method):
     """Radau collocation, whose steps follow the state itself, and not the fastest rate that acts on it."""
 
     @staticmethod
@@ -34,16 +35,15 @@ class Implicit:
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor, is_shadow: bool = False) -> None:
         self.problem, self.bounds, self.monitor = problem, bounds, monitor
         self.scales = scales_of(problem, bounds)
-        self.costs, self.scheme = (
-            Costs(problem, bounds, self.scales),
-            collocation(SHADOW_STAGES if is_shadow else STAGES),
-        )
+        self.costs = Costs(problem, bounds, self.scales)
+        self.scheme = collocation(SHADOW_STAGES if is_shadow else STAGES)
         monitor.poll(self.costs.step)
         self.linear = linear_of(bounds.generator, Coordinates(problem), self.costs.channels)
         self.marches = {member: self._march(member) for member in np.unique(problem.who).tolist()}
         self.shadow = None
         if problem.may_grow and not is_shadow:
-            self.shadow = Implicit(problem._replace(initial=SHADOW_SCALE * problem.initial), bounds, monitor, True)
+            smaller = problem._replace(initial=SHADOW_SCALE * problem.initial)
+            self.shadow = Implicit(smaller, bounds, monitor, is_shadow=True)
         if not is_shadow:
             self._warn_if_long()
         monitor.labels.update(form="condensed", series="Radau")
@@ -91,18 +91,14 @@ class Implicit:
         return frames
 
     def _frames(self, times: np.ndarray, into: np.ndarray | None = None) -> Frames:
-        problem, states, tallied = self.problem, len(self.problem.who), self.problem.integrands.i.size
-        watched = self.linear.size if problem.watch is None else problem.watch.size
-        values = np.empty((states, times.size, watched), complex) if into is None else into
-        totals, moments = np.zeros((states, times.size, tallied)), np.zeros((states, tallied))
+        problem = self.problem
+        values, totals, moments = blank_frames(problem, times, into)[:3]
         for member, march in self.marches.items():
             own = states_of(problem, slice(member, member + 1))
             march.advance(problem.direction * times, Frames(values[own], totals[own], moments[own]))
             if len(self.marches) > 1:
                 march.stages.release()
-        if self.bounds.centre.any():
-            centre = rounding.by_state(problem, self.bounds.centre)
-            values *= np.exp(-1j * centre[:, None] * np.abs(times - problem.start))[..., None]
+        restore_phase(problem, self.bounds, times, values)
         return Frames(values, problem.direction * totals, moments)
 
     def _report_rounding(self, times: np.ndarray, frames: Frames) -> None:
@@ -115,8 +111,6 @@ class Implicit:
             rounding.report(problem, monitor, rounding.by_state(problem, rounding.PER_RADIAN * radians), rounding.PHASE)
         if self.shadow:
             counts = monitor.counts.copy()
-            difference = self.shadow._frames(times).values / SHADOW_SCALE - frames.values
+            shadow = self.shadow._frames(times)
             monitor.counts = counts
-            sizes = np.maximum(1, np.abs(frames.values).max(axis=2))
-            errors = SHADOW_MARGIN * (np.abs(difference).max(axis=2) / sizes).max(axis=1)
-            rounding.report(problem, monitor, errors, rounding.GROWTH)
+            report_growth(problem, monitor, frames.values, shadow.values)

@@ -15,7 +15,7 @@ from dimerode.methods.pace import Scales, first_window, scales_of
 from dimerode.methods.stepping.control import stepping_work
 from dimerode.model.limits import memory
 
-TINY = 1e-100
+LEAST_RATE = 1e-100
 STAGES = 12
 DIRECT = 200  # up to so many unknowns in a step, they are solved for directly. A complex one counts as COMPLEX_UNKNOWN
 COMPLEX_UNKNOWN = 1.5
@@ -54,8 +54,10 @@ class Costs:
         self.size, self.states = generator.state_size(), len(problem.who) / (1 + np.count_nonzero(np.diff(problem.who)))
         self.entries = min(self.size + 2 * generator.state_dimers(), 2.0 * self.size**2)
         self.reals = 1 if generator.mixed else 2  # in a coordinate
-        slow = scales.mixing + scales.hopping**2 / max(scales.hopping + scales.fading, TINY)
-        self.reach = DIAGONAL_REACH / max(slow, TINY)  # roughly the longest step for which the diagonal of L serves
+        slow = scales.mixing + scales.hopping**2 / max(scales.hopping + scales.fading, LEAST_RATE)
+        self.reach = DIAGONAL_REACH / max(
+            slow, LEAST_RATE
+        )  # roughly the longest step for which the diagonal of L serves
         self.is_direct = STAGES * self.size * (1 if generator.mixed else COMPLEX_UNKNOWN) <= DIRECT
 
     @property
@@ -127,7 +129,7 @@ def implicit_work(problem: Problem, bounds: Bounds) -> float:
 def _steps(problem: Problem, bounds: Bounds, scales: Scales) -> float:
     """The steps of a run: through each transient, through what oscillates, and along the drives."""
     pieces, jumps = _pieces(problem, bounds) if problem.equation.drives else (0.0, 0.0)
-    ringing = min(problem.duration, (1 + jumps) * LIFETIMES / max(scales.fading, TINY))
+    ringing = min(problem.duration, (1 + jumps) * LIFETIMES / max(scales.fading, LEAST_RATE))
     steps = (1 + jumps) * TRANSIENT_STEPS + STEPS_PER_PIECE * pieces
     return steps + scales.frequency * ringing / RADIANS_PER_STEP + scales.gain * problem.duration / GAIN_PER_STEP
 
