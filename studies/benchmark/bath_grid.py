@@ -61,7 +61,7 @@ def line_shape(bath: Bath, times: np.ndarray) -> np.ndarray:
 
 def _converged(network: dm.Network, initial: np.ndarray, accuracy: float, work: float = WORK) -> tuple:
     """ρ, `bath_error`, and whether the run warned."""
-    with warnings.catch_warnings(record=True) as caught, patch.object(search, "MOST_WORK", work):
+    with warnings.catch_warnings(record=True) as caught, patch.multiple(search, MOST_WORK=work, LONG_SEARCH=1):
         warnings.simplefilter("always")
         run = dm.simulate(network.replace(theory=dm.bath.Hierarchy(accuracy)), initial, TIMES, record="density")
     return run.density.values, float(run.bath_error), bool(caught)
