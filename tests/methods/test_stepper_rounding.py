@@ -62,6 +62,13 @@ def test_a_small_part_that_later_grows_is_right_or_told(network, form):
     right_or_told(lambda: dm.simulate(network, [0.6, 0.8], np.pi, form=form).amplitude[0], [0.6, 0.8], "later grows")
 
 
+@pytest.mark.parametrize("rate", [25, 30, 40])
+def test_a_small_population_that_later_grows_is_right_or_told(rate):
+    rates = {"decay": {1: f"{rate}*box(t, 0, 1)"}, "gain": {1: f"{rate}*box(t, 1, 2)"}, "dephasing": 0.1}
+    network = dm.Network({}, sites=[0, 1], **rates)
+    right_or_told(lambda: dm.simulate(network, [0.6, 0.8], 2).population[0], [0.36, 0.64], "later grows")
+
+
 def test_a_mode_that_grows_from_rounding_alone_is_told_of():
     network = dm.Network({(0, 1): 0.6}, gain={0: 2}, decay={1: 2})
     decaying = np.array([1, -3j]) / np.sqrt(10)

@@ -36,6 +36,7 @@ MOST_STAGES = 10  # for each radian, piece or output
 LONG_RUN = 3600.0  # seconds of work, from which the user is told at the start,
 MANY_RADIANS = 1e6  # unless it is only the number of members that makes it long
 SHADOW_ORDERS, SHADOW_LENGTH = 3, 0.61  # a shadow's Taylor order is lower, and its steps are shorter
+SHADOW_ROUNDING = 1e-19  # its series go further, or both runs could cut those of a small part short in the same way
 NO_MASS, NO_AMPLITUDES, NO_POPULATIONS = np.zeros(0, complex), np.zeros((0, 0, 0), complex), np.zeros((0, 0, 0))
 
 
@@ -182,7 +183,8 @@ class Stepping(Method):
                 radius = radius / SHADOW_LENGTH
                 chebyshev = chebyshev._replace(longest=SHADOW_LENGTH * chebyshev.longest)
         trim = TRIM if lanes.packed.tiling.lowest.size else 0.0
-        return Control(SERIES * self.rate, ROUNDING, trim, lanes.lanes > 1, radius), chebyshev
+        floor = SHADOW_ROUNDING if self.is_shadow else ROUNDING
+        return Control(SERIES * self.rate, floor, trim, lanes.lanes > 1, radius), chebyshev
 
     def _cross(self, window: Window, outputs: Outputs) -> None:
         """Run the kernel over one window."""
