@@ -13,6 +13,7 @@ from dimerode.execution.settings import Settings
 from dimerode.methods.gradients.adjoint import Differentiator
 from dimerode.methods.gradients.chain import Chain
 from dimerode.methods.gradients.goal import Goal, Weights
+from dimerode.methods.lifetimes.small import SMALL, least_in_lanes
 from dimerode.model.errors import ModelError, Remedy, suggest, within
 from dimerode.model.labels import Labels
 from dimerode.model.model import Model
@@ -31,6 +32,7 @@ OF_ONE_EXCITATION = (*TOTALS, "share")
 FEW_SITES = 8  # on so few, the adjoint of an integral is cheaper as a density than as a vector with a source
 SITES_PER_COMPONENT = 4  # and so it is where a mixture has more components than this allows
 NODES_HELD = 64  # a batch leaves room for at least so many states of each member
+MATRICES_HELD = 24  # by the linear solves
 
 
 class Question(NamedTuple):
@@ -142,8 +144,8 @@ class GoalTask(Task):
         initial, goal, until = question
         self.span = (0.0, until if until < math.inf else NO_SPAN / 10)
         is_small = model.size <= max(FEW_SITES, SITES_PER_COMPONENT * initial.components)
-        is_stepped = model.timed or until < math.inf
-        self.density = needs_density(model, sweep) or (is_stepped and is_small and bool(goal.integrals()))
+        self.is_solved = until == math.inf and not model.timed  # by linear solves
+        self.density = needs_density(model, sweep) or (is_small and bool(goal.integrals()) and not self.is_solved)
 
     def problem(self, equation: Equation) -> Problem:
         """The run whose goal is wanted."""
@@ -171,6 +173,12 @@ class GoalTask(Task):
 
     def state_bytes(self) -> float:
         size = self.model.size
-        is_solved = self.question.until == math.inf and not self.model.timed
-        entries = size**2 if self.density or is_solved else size * self.question.initial.components
+        if self.is_solved:
+            return super().state_bytes() + 16.0 * MATRICES_HELD * size**2
+        entries = size**2 if self.density else size * self.question.initial.components
         return super().state_bytes() + 16.0 * NODES_HELD * entries
+
+    def least_batch(self) -> int:
+        if self.is_solved and self.model.size <= SMALL and not self.model.baths:
+            return least_in_lanes(self.model.size)
+        return super().least_batch()

@@ -27,6 +27,7 @@ CALL_SECONDS = 2e-4  # for each member
 PRODUCT_SECONDS = 5e-11  # for each n³ of a product of real matrices
 MODE_PRODUCTS, PADE_PRODUCTS, PRODUCTS_PER_SQUARING = 8, 22, 3
 COMPLEX_COST = 4
+LEEWAY = 100  # × tol, for a derivative
 MATRICES_HELD = 40  # complex ones, as a part of the memory allowed
 
 
@@ -120,7 +121,8 @@ class Frechet(_Whole):
     def _meetings(self, aim: Aim, final: np.ndarray, monitor: Monitor) -> Meetings:
         problem, bounds = self.problem, self.bounds
         errors = rounding.PER_RADIAN * rounding.surviving(problem, bounds) * (bounds.width + bounds.damping)
-        rounding.report(problem, monitor, rounding.by_state(problem, errors), rounding.RATE)
+        allowed = problem._replace(promised=LEEWAY * problem.promised)
+        rounding.report(allowed, monitor, rounding.by_state(problem, errors), rounding.RATE)
         if problem.density or self.goal.integrals():
             return self._of_densities(aim, monitor)
         initial, adjoints = self._ends(aim, final)

@@ -104,7 +104,7 @@ def meet_for_ever(problem: Problem, aim: Aim, ledger: Ledger, monitor: Monitor) 
     to_moment = backwards.split(growing).integral if growing.any() else growing
     lasting, to_dwell = backwards.split(steady + to_moment)
     to_moment = to_moment - lasting
-    moment = forwards.split(dwell).integral if to_moment.any() else to_moment
+    moment = forwards.split(dwell).integral if to_moment.any() or "arrival" in aim.weights else to_moment
     to_mean = np.zeros_like(stays)
     if stays.any():
         populations = aim.weights.get("population", np.zeros((1, equation.size)))
@@ -112,9 +112,14 @@ def meet_for_ever(problem: Problem, aim: Aim, ledger: Ledger, monitor: Monitor) 
         kept, to_mean = backwards.split(final - to_dwell)
         to_dwell = to_dwell + kept
 
-    states, adjoints = np.stack([stays, dwell, moment], axis=1), np.stack([to_mean, to_dwell, to_moment], axis=1)
-    meetings = Meetings(states, adjoints, times=np.eye(3)[2], weights=np.ones(3), dwelling=np.eye(3)[1])
-    ledger.add(meetings, aim.weights)
+    one, zero = np.ones(1), np.zeros(1)
+    for state, adjoint, time, dwelling in (
+        (dwell, to_dwell, zero, one),
+        (moment, to_moment, one, zero),
+        (stays, to_mean, zero, zero),
+    ):
+        if state.any():
+            ledger.add(Meetings(state[:, None], adjoint[:, None], time, weights=one, dwelling=dwelling), aim.weights)
     forwards.warn_of_doubt()
     backwards.warn_of_doubt()
     return dark
