@@ -89,15 +89,28 @@ class Fitter:
 
     def rewind(self) -> None:
         """Forget the windows so far."""
+        self.adopted: Window | None = None
         self.stride, self.pieces = np.inf, 0
         self.unresolved = 0.0  # what the drives do to H in pieces too narrow for doubles, such as beside a singularity
         self.jitter = 0.0  # the summed squares of what the spacing of t does to H in each piece
+
+    def adopt(self, window: Window, other: "Fitter") -> None:
+        """Keep a window that another has fitted forwards, closely enough, to these drives and perhaps further ones."""
+        if other.terms != self.terms:
+            return
+        edges, coefficients, peaks = window.edges, window.coefficients[:, : self.curves], window.peaks[:, : self.curves]
+        if self.direction < 0:
+            edges, coefficients, peaks = -edges[::-1], coefficients[::-1] * (-1.0) ** np.arange(self.terms), peaks[::-1]
+        self.adopted = Window(*map(np.ascontiguousarray, (edges, coefficients, peaks)))
+        self.unresolved = other.rounding()
 
     def fit(self, begin: float, stop: float, rate: float, horizon: float) -> Window:
         """The next window from `begin`, ending at `stop` or before, adding at most `rate` of error per unit of time.
 
         `horizon` is the length of the whole run.
         """
+        if self.adopted and (begin, stop) == (self.adopted.edges[0], self.adopted.edges[-1]):
+            return self.adopted
         self.error, self.horizon = rate / max(self.strength, 1e-300), horizon
         span = min(stop - begin, self.stride, 64 * self.guess if self.stride == np.inf else np.inf)
         first = int(self.knots.searchsorted(begin, "right"))

@@ -12,7 +12,7 @@ from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
 from dimerode.methods.gradients.adjoint import value_of
-from dimerode.methods.gradients.chain import Chain, Gradient
+from dimerode.methods.gradients.chain import Gradient, chain_for
 from dimerode.methods.gradients.workbench import Experiment, Workbench
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.model import Model
@@ -85,7 +85,7 @@ class _Differentiation(GoalTask):
         self, model: Model, sweep: Sweep, layout: Layout, tol: float, question: Question, names: list[str]
     ) -> None:
         super().__init__(model, sweep, layout, tol, question)
-        self.names, self.chain = names, Chain(model, sweep, names)
+        self.names, self.chain = names, chain_for(model, sweep, names)
         self.check: GradientCheck | None = None
 
     def settings(self) -> Settings:

@@ -15,7 +15,7 @@ from studies.benchmark import workloads as w
 from studies.benchmark.timing import seconds
 
 SITES = 16
-GRADIENT_ERROR = 1e-6
+GOAL_ERROR, GRADIENT_ERROR = 1e-8, 1e-6
 ENOUGH = 1 - 1e-5
 PULSE_TIMES = np.linspace(0, 20, 101)
 GUESS = np.array([0.5 * np.sin(0.3 * np.arange(100)), 0.5 * np.cos(0.2 * np.arange(100))])
@@ -65,14 +65,15 @@ def dynamiqs_gradient(name: str, tol: float) -> Callable[[], np.ndarray]:
 
 
 def gradient() -> Iterator[str]:
-    """dynamiqs takes its quickest method here, at the loosest tolerance that meets dimerode's promise."""
+    """dynamiqs takes the loosest tolerance at which it keeps dimerode's promise, for the goal and its derivatives."""
     exact, params = exact_gradient(), {"A": 0.6, "w": 1.7, "e": on_sites(np.zeros(SITES))}
     goal = {"population": {SITES - 1: 1}}
     call = w.one_thread(dm.gradient, driven_chain(SITES), 0, goal, wrt=list(params), params=params, until=50)
     sides = {"dimerode": (call, np.hstack([own.values for own in call().data_vars.values()]))}
-    for tol in (1e-8, 1e-9, 1e-10, 1e-11):
+    allowed = np.append(GOAL_ERROR, np.full(exact.size - 1, GRADIENT_ERROR))
+    for tol in (1e-7, 3e-8, 1e-8, 3e-9, 1e-9, 1e-10):
         run = dynamiqs_gradient("Dopri8", tol)
-        if np.abs(run() - exact).max() <= GRADIENT_ERROR:
+        if (np.abs(run() - exact) <= allowed).all():
             break
     sides[f"dynamiqs (dense, Dopri8, tol {tol:.0e})"] = run, run()
 
@@ -81,7 +82,7 @@ def gradient() -> Iterator[str]:
     for (name, (_, values)), took in zip(sides.items(), times, strict=True):
         error = np.abs(values - exact).max()
         yield f"| {name} | {took * 1e3:.2f} ms | {error:.0e} | {took / times[0]:.2f} |"
-        if not error <= GRADIENT_ERROR:
+        if not (np.abs(values - exact) <= allowed).all():
             raise SystemExit(f"{name} misses the gradient")
 
 

@@ -21,9 +21,10 @@ from dimerode.methods.planner import plan, plan_limit
 from dimerode.methods.rounding import require_digits
 from dimerode.monitor import Monitor
 
-MARGIN = 1e-3  # of tol, for the states: their errors are integrated over the run,
-PLAIN_RADIANS = 1e3  # so in a run of more radians than this they must be smaller still,
+MARGIN = 1e-2  # of tol, for the states: their errors are integrated over the run,
+PLAIN_RADIANS = 300  # so in a run of more radians than this they must be smaller still,
 FINEST = 1e-14  # down to this
+QUOTIENT_MARGIN = 1e-3  # a transfer time divides by an efficiency that may be small
 
 
 class AdjointMethod(Protocol):
@@ -73,7 +74,8 @@ class Differentiator:
 def _cheapest(problem: Problem, goal: Goal, chain: Chain) -> AdjointMethod:
     bounds = find_bounds(problem)
     require_digits(problem, bounds)
-    tol = MARGIN * problem.tol / max(1.0, bounds.pace * problem.duration / PLAIN_RADIANS)
+    margin = MARGIN if goal.is_linear else QUOTIENT_MARGIN
+    tol = margin * problem.tol / max(1.0, bounds.pace * problem.duration / PLAIN_RADIANS)
     problem = problem._replace(tol=max(tol, FINEST))
     method = min(ADJOINT_METHODS, key=lambda method: method.work(problem, bounds, goal, chain))
     return method(problem, bounds, goal)
@@ -96,7 +98,7 @@ def value_of(problem: Problem, until: float, goal: Goal, monitor: Monitor) -> np
     if until == math.inf:
         return aim_of(goal, *_limit(problem, goal, monitor)).value
     books = Books(problem.equation, goal.integrals())
-    problem = problem._replace(tol=max(MARGIN * problem.tol, FINEST), integrands=books.integrands)
+    problem = problem._replace(tol=max(QUOTIENT_MARGIN * problem.tol, FINEST), integrands=books.integrands)
     return aim_at_end(goal, problem, books, plan(problem, monitor).advance(problem.times)).value
 
 
@@ -105,5 +107,5 @@ def _limit(problem: Problem, goal: Goal, monitor: Monitor) -> tuple[Problem, Boo
     sites = np.arange(problem.equation.size)
     books = Books(problem.equation, dict.fromkeys(["trapped", *goal.integrals()]))
     watch = problem.equation.entry(sites, sites) if problem.density else None
-    problem = problem._replace(tol=max(MARGIN * problem.tol, FINEST), integrands=books.integrands, watch=watch)
+    problem = problem._replace(tol=max(QUOTIENT_MARGIN * problem.tol, FINEST), integrands=books.integrands, watch=watch)
     return problem, books, plan_limit(problem, monitor).solve()

@@ -37,6 +37,18 @@ class Chain:
         self.drives = [_drives(slope) for slope in self.slopes]
 
 
+def chain_for(model: Model, sweep: Sweep, names: Sequence[str]) -> Chain:
+    """The chain, which the model remembers unless each run gives it other trees."""
+    if model.pulses or model.functions:
+        return Chain(model, sweep, names)
+    key = tuple(names), sorted(sweep.per.items())
+    known, chain = model.memo.get("chain", (None, None))
+    if known != key or chain.model is not model:
+        chain = Chain(model, sweep, names)
+        model.memo["chain"] = key, chain
+    return chain
+
+
 def _corners(slope: Slope) -> list[tuple[str, Node]]:
     """The arguments at which the term jumps or turns a corner as a whole: at zero, or at the "integers"."""
     found = [("integers" if s.op in ("floor", "mod") else "zero", u) for s, u in slope.switches]

@@ -20,7 +20,6 @@ from dimerode.monitor import Monitor
 RADII = np.geomspace(0.15, 8, 16)  # the u that are tried
 MOST_NODES = 64  # in a panel
 FITTED_NODES = TERMS - 2  # in a panel on which the states themselves are to be fitted, as a drive is
-PACE_OF_PIECES = 0.25  # pieces may be longer than the stepper's
 NOISE_ENTRIES = 2  # what a driven rate adds to a row of the generator, beside its drain
 TINY = 1e-300
 
@@ -85,18 +84,32 @@ def _to_chebyshev(terms: int) -> np.ndarray:
     return np.array([np.pad(chebyshev.poly2cheb([0] * k + [1]), (0, terms - k - 1)) for k in range(terms)])
 
 
-def windows(equation: Equation, bounds: Bounds, until: float, tol: float, monitor: Monitor) -> Iterator[Window]:
-    """The drives' pieces from 0 to `until`."""
-    if not equation.drives:
-        yield Window(np.array([0.0, until]), np.zeros((1, 0, 1)), np.zeros((1, 0)))
-        return
-    strength = max(float(bounds.strength.sum()), 1 / until)
-    fitter, t = Fitter(equation, strength, PACE_OF_PIECES * bounds.pace, 1), 0.0
-    while t < until:
-        monitor.poll()
-        window = fitter.fit(t, until, tol / until, until)
-        t = window.edges[-1]
-        yield window
+class Fits:
+    """The drives' pieces from 0 to `until`, a window at a time."""
+
+    def __init__(self, equation: Equation, bounds: Bounds, until: float, tol: float, monitor: Monitor) -> None:
+        self.until, self.rate, self.monitor = until, tol / until, monitor
+        strength, pace = max(float(bounds.strength.sum()), 1 / until), max(bounds.pace - bounds.damping.max(), 0.0)
+        self.fitter = Fitter(equation, strength, pace, 1) if equation.drives else None
+        self.whole: Window | None = None  # if one window has held the whole run
+
+    def __iter__(self) -> Iterator[Window]:
+        if self.fitter is None:
+            yield Window(np.array([0.0, self.until]), np.zeros((1, 0, 1)), np.zeros((1, 0)))
+            return
+        t = 0.0
+        while t < self.until:
+            self.monitor.poll()
+            window = self.fitter.fit(t, self.until, self.rate, self.until)
+            if t == 0 and window.edges[-1] == self.until:
+                self.whole = window
+            t = window.edges[-1]
+            yield window
+
+    def lend(self, fitter: Fitter | None) -> None:
+        """Spare a stepper the same fit."""
+        if fitter and self.fitter and self.whole:
+            fitter.adopt(self.whole, self.fitter)
 
 
 class Spacing:
@@ -111,7 +124,7 @@ class Spacing:
         rows = bounds.generator.drained().driven_entries()[0]
         self.crowd = np.bincount(rows).max(initial=0) + NOISE_ENTRIES * bounds.generator.mixed
 
-    def panels(self, fits: Iterator[Window]) -> Panels:
+    def panels(self, fits: Fits) -> Panels:
         ends, cuts, order = zip(*((window.edges[1:], *self._count(window)) for window in fits), strict=True)
         orders = np.concatenate(order)
         if self.fitted:

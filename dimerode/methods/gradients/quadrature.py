@@ -14,15 +14,14 @@ import numpy as np
 from dimerode.equation.books import Books
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.equation import Equation
-from dimerode.equation.pieces import Window
 from dimerode.equation.problem import Integrands, Problem
 from dimerode.methods.gradients.chain import Chain, Ledger
 from dimerode.methods.gradients.goal import Aim, Goal, aim_at_end
-from dimerode.methods.gradients.panels import GaussRule, Panels, Spacing, windows
+from dimerode.methods.gradients.panels import Fits, GaussRule, Panels, Spacing
 from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import fed_by, final_matrices, final_vectors, integrands_of, unpumped
-from dimerode.methods.planner import Method, plan
-from dimerode.methods.stepping.stepper import LONG_RUN, Stepping
+from dimerode.methods.planner import Method, choose, plan
+from dimerode.methods.stepping.stepper import FIT, LONG_RUN, Stepping
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor
@@ -108,6 +107,13 @@ class Quadrature:
         return self._plan(problem).advance(outputs).values[:, :-1]
 
     def _plan(self, problem: Problem) -> Method:
+        method = self._method(problem)
+        is_plain = problem.equation is self.problem.equation and not (problem.density or problem.may_grow)
+        if isinstance(method, Stepping) and is_plain and problem.duration == self.problem.duration:
+            self.fits.lend(method.fitter)  # the others fit their drives more closely
+        return method
+
+    def _method(self, problem: Problem) -> Method:
         """A stepper through the whole run is kept, unless its equation changes with the states."""
         is_whole = problem.duration == self.problem.duration
         has_own_sources = problem.adjoint and (self.is_fed or not self.goal.is_linear)
@@ -115,7 +121,11 @@ class Quadrature:
         if is_whole and (stepper := self.steppers.get(role)):
             stepper.rewind(problem.initial, self.monitor)
             return stepper
-        method = plan(problem, self.monitor)
+        if is_whole and problem.equation is self.problem.equation and not self.is_fed:  # its bounds are known
+            bounds = _reversed(self.bounds) if problem.adjoint else self.bounds
+            method = choose(problem, bounds)(problem, bounds, self.monitor)
+        else:
+            method = plan(problem, self.monitor)
         if isinstance(method, Stepping) and is_whole and not has_own_sources:
             self.steppers[role] = method
         return method
@@ -127,17 +137,18 @@ class Quadrature:
         spacing = self.spacing
         drives = self.ledger.drives()
         with suppress(ModelError, SolverError):
-            return spacing.panels(self._windows(equation._replace(drives=[*equation.drives, *drives])))
-        panels = spacing.panels(self._windows(equation))  # if the network itself is at fault, this says so
+            return spacing.panels(self._fits(equation._replace(drives=[*equation.drives, *drives])))
+        panels = spacing.panels(self._fits(equation))  # if the network itself is at fault, this says so
         for drive in drives:
             try:
-                spacing.panels(self._windows(equation._replace(drives=[*equation.drives, drive])))
+                spacing.panels(self._fits(equation._replace(drives=[*equation.drives, drive])))
             except (ModelError, SolverError) as error:
                 raise self.ledger.blame(drive, error) from None
         raise SolverError(f"the slopes of the drives cannot be followed together on {panels.cuts.size:,} pieces")
 
-    def _windows(self, equation: Equation) -> Iterator[Window]:
-        return windows(equation, self.bounds, self.problem.stop, COARSER * self.problem.tol, self.monitor)
+    def _fits(self, equation: Equation) -> Fits:
+        self.fits = Fits(equation, self.bounds, self.problem.stop, FIT * self.problem.tol, self.monitor)
+        return self.fits
 
     def _begin(self, aim: Aim, final: np.ndarray) -> None:
         """Set up the adjoint equation, and its states at the end."""
@@ -195,6 +206,11 @@ class Quadrature:
         if self.problem.density:
             return values.reshape(*values.shape[:2], equation.matrices, equation.levels, equation.levels)
         return values.reshape(equation.members.size, -1, *values.shape[1:]).swapaxes(1, 2)
+
+
+def _reversed(bounds: Bounds) -> Bounds:
+    """Those of the adjoint, whose frequencies have the other sign."""
+    return bounds._replace(generator=bounds.generator.adjoint(), centre=-bounds.centre)
 
 
 def _with_edges(rule: GaussRule, edges: np.ndarray, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
