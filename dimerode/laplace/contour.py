@@ -7,11 +7,12 @@ import numpy as np
 from dimerode.equation.graph import Graph
 from dimerode.equation.quantity import Quantity
 from dimerode.laplace.matrix import Pattern
-from dimerode.laplace.plan import NEGLIGIBLE, Itinerary, instant, plan, region_of
+from dimerode.laplace.plan import NEGLIGIBLE, Itinerary, Region, instant, plan, region_of
 from dimerode.laplace.system import Solution, System, batches
 from dimerode.model.errors import SolverError
 
 CHUNK = 2**20  # the most numbers in a temporary array
+MANTISSA = 53  # the binary digits of a double
 
 
 def cost(graph: Graph, times: np.ndarray, *, flows: bool = False) -> float:
@@ -22,7 +23,8 @@ def cost(graph: Graph, times: np.ndarray, *, flows: bool = False) -> float:
 def plan_for(graph: Graph, times: np.ndarray, flows: bool) -> Itinerary:
     """How `invert` will run, with its estimated time and working memory."""
     times = np.asarray(times, float)
-    return plan(_forwards(graph, times), np.abs(times), graph.size + 2 * graph.pairs.size * flows)
+    ports = graph.pairs.size if flows else 0
+    return plan(_forwards(graph, times), np.abs(times), outputs=graph.size + 2 * ports)
 
 
 def invert(
@@ -47,14 +49,16 @@ def invert(
     planned = planned or plan_for(graph, times, flows)
     if planned.seconds == np.inf:
         raise SolverError(f"no digit of the Laplace solution would survive to t = {times[np.abs(times).argmax()]:g}")
-    order, pattern, ports = np.argsort(np.abs(times)), Pattern(graph), graph.pairs.size * flows
-    elapsed, graph = np.abs(times)[order], _forwards(graph, times)
+    order = np.argsort(np.abs(times))
+    elapsed = np.abs(times)[order]
+    pattern = Pattern(graph)
+    ports = pattern.size if flows else 0
+    graph = _forwards(graph, times)
     out = np.zeros((times.size, graph.size + 2 * ports), complex)
     early = int(np.searchsorted(elapsed, instant(planned.region), side="right"))
     with np.errstate(all="ignore"):
         if early:
-            rate, t = planned.region.growth - 1j * planned.region.centre, elapsed[:early, None]
-            shared = (np.expm1(rate * t) / rate if rate else t) if integral else np.exp(rate * t)
+            shared = _shared_factor(planned.region, elapsed[:early, None], integral)
             out[order[:early]] = shared * _initial_values(pattern, graph, state, flows)
         if early < times.size:
             windows = _Windows(pattern, graph, planned, flows, integral, poll)
@@ -75,13 +79,21 @@ def _forwards(graph: Graph, times: np.ndarray) -> Graph:
     return Graph(graph.size, graph.pairs, graph.energy.times(-1), graph.forward.times(-1), graph.backward.times(-1))
 
 
+def _shared_factor(region: Region, t: np.ndarray, integral: bool) -> np.ndarray:
+    """The phase and the growth that all sites share, or their integral over time."""
+    rate = region.growth - 1j * region.centre
+    if not integral:
+        return np.exp(rate * t)
+    return np.expm1(rate * t) / rate if rate else t
+
+
 def _initial_values(pattern: Pattern, graph: Graph, state: np.ndarray, flows: bool) -> np.ndarray:
     """c, y and f at t = 0. By the initial value theorem f(0) = lim s f̃(s), in which the energies play no part."""
     if not flows:
         return state
     bare = graph._replace(energy=Quantity(np.zeros((1, graph.size))))
     region = region_of(bare)
-    s = 2.0**53 * (region.width + region.depth or 1)
+    s = 2.0**MANTISSA * (region.width + region.depth or 1)
     flow = s * System(pattern, bare, np.array([s])).solve(state[:, None, None])[2][:, 0, 0]
     return np.concatenate([state, state[pattern.site] / pattern.count[pattern.site], flow])
 
@@ -91,7 +103,7 @@ def _phase(frequency: float, t: np.ndarray) -> np.ndarray:
 
     def halves(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mantissa, exponent = np.frexp(x)
-        high = np.ldexp(np.round(mantissa * 2**26), exponent - 26)
+        high = np.ldexp(np.round(mantissa * 2 ** (MANTISSA // 2)), exponent - MANTISSA // 2)
         return high, x - high
 
     return np.prod([np.exp(-1j * (a * b)) for a in halves(np.array(frequency)) for b in halves(t)], axis=0)
@@ -119,7 +131,7 @@ class _Windows:
         self.z, self.w = contour.nodes()
         if self.outside:
             self.z, self.w = np.append(-self.shift, self.z), np.append(0, self.w)
-        self.outputs = graph.size + 2 * pattern.size * flows
+        self.outputs = graph.size + (2 * pattern.size if flows else 0)
         self.factors: dict[int, System] = {}
         self.leaps: list[tuple[np.ndarray, np.ndarray]] = []
         if plan.keep == "response":
@@ -182,9 +194,9 @@ class _Windows:
                     self.poll()
                     some = slice(k, min(k + chunk, stop))
                     out[rows[some]] += self.weights(times[some], batch, self.integral) @ values
-                following += self.weights(step, batch, False)[0] @ values[:, :size]
+                following += self.weights(step, batch, integral=False)[0] @ values[:, :size]
                 if self.integral:
-                    total = total + self.weights(step, batch, True)[0] @ values
+                    total = total + self.weights(step, batch, integral=True)[0] @ values
             state, now = following, now + 1
 
     def leap(self, state: np.ndarray, total: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -199,5 +211,7 @@ class _Windows:
                 self.leaps.append((one @ one, area + area @ one if self.integral else area))
             if count >> power & 1:
                 one, area = self.leaps[power]
-                state, total = one @ state, total + area @ state if self.integral else total
+                if self.integral:
+                    total = total + area @ state
+                state = one @ state
         return state, total

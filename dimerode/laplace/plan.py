@@ -12,6 +12,22 @@ NEGLIGIBLE = 37.0  # e^−37 is below rounding
 KEPT_BYTES = 2**29  # the most that is kept from one window to the next
 MOST_NODES = 2**16
 MOST_RADIANS = 1e13  # beyond this many, rounding leaves no digit of a phase
+LEAST_RADIANS = 16  # a window is not cut shorter than this
+STRIDE = 7 / 8  # of a window's reach, from its start to the next one's
+ONLY_GAP, FEW_GAP, MANY_GAP = 5, 4, 2  # a contour's gap for one window, for a few, and for more
+FEW_WINDOWS = 8
+POWER_STEPS, POWER_ENTRIES = 12, 10**6  # the most steps that tighten a bound, and the most entries in all of them
+LEAST_RATIO = 1e-6  # keeps the scaling of such a step positive
+SHORT_DIGITS = 7
+INSTANT = 1e-17  # radians that change nothing
+LEAST_RATE = 1e-150
+
+# Seconds:
+IDLE_SECONDS = 1e-7  # for each site and port of a run of no length
+SET_UP_SECONDS = 3e-3
+WEIGHT_SECONDS = 5e-8  # for each node at each time
+MULTIPLY_SECONDS = 1e-9  # for each complex multiplication
+WINDOW_SECONDS = {"nothing": 2e-3, "factors": 1e-3, "response": 3e-4}  # by what is kept
 
 
 class Region(NamedTuple):
@@ -106,10 +122,10 @@ def _bounds(graph: Graph, diagonal: np.ndarray, weight: np.ndarray) -> tuple[flo
     (i, j), bounds = graph.pairs.T.astype(np.intp), []
     for signed in (-diagonal, diagonal):
         x, least, best = np.ones(graph.size), signed.min(), np.inf
-        for _ in range(min(max(10**6 // (graph.size + weight.size), 1), 12)):
+        for _ in range(min(max(POWER_ENTRIES // (graph.size + weight.size), 1), POWER_STEPS)):
             ratio = signed - least + (np.bincount(i, weight * x[j], x.size) + np.bincount(j, weight * x[i], x.size)) / x
             best = min(best, ratio.max())
-            x = x * np.sqrt(ratio / ratio.max() + 1e-6)
+            x = x * np.sqrt(ratio / ratio.max() + LEAST_RATIO)
         bounds.append(float(best + least))
     return -bounds[0], bounds[1]
 
@@ -118,7 +134,9 @@ def plan(graph: Graph, times: np.ndarray, outputs: int) -> Itinerary:
     """The quickest plan for `times` ≥ 0, with `outputs` numbers at each. It takes for ever if there is none."""
     region, span = region_of(graph), float(times.max(initial=0))
     times = times[times > instant(region)]
-    idle = Itinerary(region, Contour(0, 1, 1, 1), 1, "nothing", 1e-7 * (graph.size + graph.pairs.size), 0)
+    unused = Contour(width=0, reach=1, shortest=1, gap=1)
+    seconds = IDLE_SECONDS * (graph.size + graph.pairs.size)
+    idle = Itinerary(region, unused, step=1, keep="nothing", seconds=seconds, memory=0)
     if not times.size:
         return idle
     if not (region.width + max(region.growth, 0)) * span < MOST_RADIANS:
@@ -127,33 +145,40 @@ def plan(graph: Graph, times: np.ndarray, outputs: int) -> Itinerary:
     # The numerical range may promise growth that never comes, and rounding would grow by as much.
     reach = span if region.growth * span <= 1 else 1 / region.growth
     # Each window adds its rounding, so none is made shorter than it need be, and many get a narrower gap.
-    while not plans or region.width * reach >= 16:
-        step = _short(7 / 8 * reach)
+    while not plans or region.width * reach >= LEAST_RADIANS:
+        step = _short(STRIDE * reach)
         windows = 1 + math.ceil((span - reach) / step)
-        later = Contour(region.width, reach, reach - step, 5 if windows == 1 else 4 if windows <= 8 else 2)
+        later = Contour(region.width, reach, shortest=reach - step, gap=_gap(windows))
         contour = later._replace(shortest=first if windows == 1 else min(first, later.shortest))
         nodes, visited = contour.size(), min(windows, times.size)
         solves = nodes + later.size() * (windows - 1)
-        sums = 3e-3 + times.size * nodes * (5e-8 + 1e-9 * outputs)
-        response = nodes * graph.size * (effort.solve + 2e-9 * outputs * visited) + 3e-4 * visited
-        response += 1e-9 * graph.size**2 * outputs * math.log2(windows)
+        sums = SET_UP_SECONDS + times.size * nodes * (WEIGHT_SECONDS + MULTIPLY_SECONDS * outputs)
+        response = nodes * graph.size * (effort.solve + 2 * MULTIPLY_SECONDS * outputs * visited)
+        response += MULTIPLY_SECONDS * graph.size**2 * outputs * math.log2(windows)
         for keep, seconds, kept in (
-            ("nothing", solves * (effort.factor + effort.solve) + 2e-3 * windows, 0),
-            ("factors", nodes * effort.factor + solves * effort.solve + 1e-3 * windows, nodes * effort.memory),
+            ("nothing", solves * (effort.factor + effort.solve), 0),
+            ("factors", nodes * effort.factor + solves * effort.solve, nodes * effort.memory),
             ("response", nodes * effort.factor + response, 16 * (nodes + math.log2(windows)) * graph.size * outputs),
         ):
             if kept <= KEPT_BYTES and nodes <= MOST_NODES and (keep == "nothing" or windows > 1):
-                plans.append(Itinerary(region, contour, step, keep, seconds + sums, kept + 3 * effort.memory))
+                seconds += WINDOW_SECONDS[keep] * (visited if keep == "response" else windows) + sums
+                plans.append(Itinerary(region, contour, step, keep, seconds, memory=kept + 3 * effort.memory))
         reach /= 2
     return min(plans, key=lambda candidate: candidate.seconds)
 
 
+def _gap(windows: int) -> int:
+    if windows == 1:
+        return ONLY_GAP
+    return FEW_GAP if windows <= FEW_WINDOWS else MANY_GAP
+
+
 def _short(x: float) -> float:
-    """x rounded down to seven binary digits."""
+    """x rounded down to a few binary digits."""
     mantissa, exponent = math.frexp(x)
-    return math.ldexp(math.floor(128 * mantissa), exponent - 7)
+    return math.ldexp(math.floor(2**SHORT_DIGITS * mantissa), exponent - SHORT_DIGITS)
 
 
 def instant(region: Region) -> float:
     """The time within which nothing changes but by rounding, or by the phase and growth that all sites share."""
-    return 1e-17 / max(region.width + region.depth, 1e-150)
+    return INSTANT / max(region.width + region.depth, LEAST_RATE)

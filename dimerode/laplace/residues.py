@@ -13,6 +13,9 @@ MERGE = 1e-12  # poles closer than this, relative to the spread of H, are one
 NODES, SHRINK = 10, 32  # a circle's radius is the gap to the next pole over SHRINK, so that pole adds SHRINK^−NODES
 PASSES = 5
 LARGEST_RESIDUE = 1e5  # relative to the initial state; a residue's relative error grows as its square
+ROUNDING = 1e-13  # the relative error of a residue that no further pass would mend
+MOST_LACK = 1e-8  # of the initial state, which the residues may fail to sum to
+SPLIT = 100  # merged poles may seem a double one, with a slope of so many times their tolerance
 
 
 class Poles(NamedTuple):
@@ -76,7 +79,8 @@ def find_poles(hamiltonian: np.ndarray) -> Poles:
         if not (crowded := (4 * SHRINK * spread > gap).any(axis=1)).any():
             break
         tolerance = np.where(crowded, 4 * tolerance, tolerance)
-    radius = np.where(gap < np.inf, gap / SHRINK, np.where(scale > 0, scale + SHRINK * tolerance, 1)[:, None])
+    lone_radius = np.where(scale > 0, scale + SHRINK * tolerance, 1)  # for a member that has only one pole
+    radius = np.where(gap < np.inf, gap / SHRINK, lone_radius[:, None])
     order = ascending(centre, tolerance)
     return Poles(origin, np.take_along_axis(centre, order, 1), np.take_along_axis(radius, order, 1), tolerance)
 
@@ -125,14 +129,16 @@ def residues(pattern: Pattern, graph: Graph, initial: np.ndarray, poles: Poles) 
                 np.add.at(total, where, part)
         missing, size = initial - amplitude.sum(axis=1), np.abs(amplitude).max(axis=2)
         lack = np.abs(missing).max(axis=1)
-        wanted &= (lack > 1e-13 * np.maximum(norm, size.max(axis=1)))[:, None]
+        wanted &= (lack > ROUNDING * np.maximum(norm, size.max(axis=1)))[:, None]
         if not wanted.any():
             break
     # ∮ (s − pole) c̃ ds is the coefficient of t e^(pole t), which a simple pole does not have.
-    slope = np.abs(moment).max(axis=2) / (100 * poles.tolerance[:, None] + 1e-13 * poles.radius)
+    slope = np.abs(moment).max(axis=2) / (SPLIT * poles.tolerance[:, None] + ROUNDING * poles.radius)
     trouble = np.nan_to_num(np.maximum(size / (LARGEST_RESIDUE * norm), slope / np.maximum(norm, size)), nan=np.inf)
-    for k in np.flatnonzero((trouble > 1).any(axis=1) | ~(lack <= 1e-8 * norm))[:1]:
-        raise Defective(int(k), poles.eigenvalue[k, trouble[k].argmax()] + poles.origin[k])
+    is_defective = (trouble > 1).any(axis=1) | ~(lack <= MOST_LACK * norm)
+    if is_defective.any():
+        k = int(is_defective.argmax())
+        raise Defective(k, poles.eigenvalue[k, trouble[k].argmax()] + poles.origin[k])
     return amplitude, flow
 
 

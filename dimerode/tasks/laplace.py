@@ -1,4 +1,4 @@
-"""The public functions: from labels and parameters to arrays, and back to a dataset."""
+"""The paper's solution as three runs: `transform`, `invert` and `modes`."""
 
 from collections.abc import Iterator
 
@@ -12,6 +12,7 @@ from dimerode.equation.graph import Graph, site_graph
 from dimerode.laplace import contour
 from dimerode.laplace.effort import effort_of, require_feasible
 from dimerode.laplace.matrix import Pattern
+from dimerode.laplace.plan import Itinerary
 from dimerode.laplace.residues import NODES, Defective, modes_of
 from dimerode.laplace.system import AtPole, Solution, solve
 from dimerode.model.errors import ModelError, Remedy, SolverError
@@ -23,8 +24,22 @@ from dimerode.model.sweep import Params, Sweep
 from dimerode.results.dataset import Layout
 
 BATCH_NUMBERS = 2**19  # about the most numbers in a temporary array over members
+PRODUCT_GRAPH_BYTES = 400.0  # for each of its sites and ports
+EIGENVALUE_SECONDS = 1e-9  # × N³
+SOLVES = 3  # at each s: one for the state, and two that look for a pole
+PRICED = 5  # members from across a sweep, whose costs may differ much
+RESULT_COPIES = 5  # while one member's modes are found
 MODE_VARIABLES = ("eigenvalue", "pole", "amplitude_residue", "flow_residue", "response")
 SHARE_VARIABLES = ("non_interfering", "interfering")
+SMALLER_TRANSFORM = "ask for fewer values of s or fewer members, or use a smaller network"
+QUICKER_INVERSION = Remedy(
+    "use dm.simulate, which is far quicker, or ask for a shorter run",
+    'use task = "simulate", which is far quicker, or ask for a shorter run',
+)
+SHORTER_INVERSION = Remedy(
+    "ask for a shorter run, or use dm.efficiency for the limit of long times",
+    'ask for a shorter run, or use task = "efficiency" for the limit of long times',
+)
 QUICKER_MODES = Remedy(
     "use dm.eigenstates, which is far quicker; or fewer members, a smaller network, or dm.laplace.transform",
     'use task = "eigenstates", which is far quicker; or fewer members, a smaller network, or task = "transform"',
@@ -56,18 +71,18 @@ def transform(network: Network, initial: StateLike, s: ArrayLike, *, params: Par
     run = _Transformed("transform", network, initial, params, {"s": s})
     for name in ("density", "population") if run.mixed else Solution._fields:
         run.layout.add(name, ("s",), dtype=complex, unit="" if name == "flow" else "time")
-        run.layout.variables[name][2]["long_name"] = "transform of the " + run.layout.variables[name][2]["long_name"]
+        attrs = run.layout.variables[name][2]
+        attrs["long_name"] = f"transform of the {attrs['long_name']}"
     arrays = run.allocate()
     for members, graph in run.batches(s.size):
         if not members.start:
-            effort, remedy = effort_of(graph), "ask for fewer values of s or fewer members, or use a smaller network"
-            seconds = run.sweep.size * s.size * (effort.factor + 3 * effort.solve)
-            require_feasible("this transform", seconds, 2 * effort.memory, remedy)
+            effort = effort_of(graph)
+            seconds = run.sweep.size * s.size * (effort.factor + SOLVES * effort.solve)
+            require_feasible("this transform", seconds, 2 * effort.memory, SMALLER_TRANSFORM)
         count, state = members.stop - members.start, run.vector(members.start)
+        member = np.arange(count).repeat(s.size)
         try:
-            solution = solve(
-                graph, state, np.tile(s, count), flows=not run.mixed, member=np.arange(count).repeat(s.size)
-            )
+            solution = solve(graph, state, np.tile(s, count), flows=not run.mixed, member=member)
         except AtPole as error:
             raise AtPole.at(error.s, member=run.sweep.describe(members.start + error.index // s.size)) from None
         run.store(arrays, members, solution)
@@ -94,28 +109,16 @@ def invert(network: Network, initial: StateLike, times: Times, *, params: Params
     for name in ("density", "population") if run.mixed else (*Solution._fields, "population"):
         run.layout.add(name, ("time",))
     arrays, flows = run.allocate(), not run.mixed
-    # The members of a sweep may differ much in cost, so a few from across it are priced before any is run.
-    size, quicker = run.sweep.size, "use {}, which is far quicker, or ask for a shorter run"
-    remedy = Remedy(quicker.format("dm.simulate"), quicker.format('task = "simulate"'))
-    sampled = sorted({k * (size - 1) // 4 for k in range(5)})
-    plans = {k: contour.plan_for(run.graph(k, k + 1), times, flows) for k in sampled}
-    if finite := [plan for plan in plans.values() if plan.seconds < np.inf]:
-        seconds = size * sum(plan.seconds for plan in finite) / len(finite)
-        require_feasible("this inversion", seconds, max(plan.memory for plan in finite), remedy)
+    plans = _priced_plans(run, times)
     for members, graphs in run.batches(1):
         state = run.vector(members.start)
         for k in range(members.start, members.stop):
             graph, which = graphs.rows(np.array([k - members.start])), run.sweep.describe(k)
             plan = plans.get(k) or contour.plan_for(graph, times, flows)
             if plan.seconds == np.inf:
-                raise ModelError(
-                    f"times reach {times[-1]:g}, by when rounding leaves no digit of the phases{which}",
-                    Remedy(
-                        "ask for a shorter run, or use dm.efficiency for the limit of long times",
-                        'ask for a shorter run, or use task = "efficiency" for the limit of long times',
-                    ),
-                )
-            require_feasible(f"the inversion{which}", plan.seconds, plan.memory, remedy)
+                cause = f"times reach {times[-1]:g}, by when rounding leaves no digit of the phases{which}"
+                raise ModelError(cause, SHORTER_INVERSION)
+            require_feasible(f"the inversion{which}", plan.seconds, plan.memory, QUICKER_INVERSION)
             try:
                 solution = contour.invert(graph, state, times, flows=flows, planned=plan)
             except SolverError as error:
@@ -145,23 +148,13 @@ def modes(network: Network, initial: StateLike, *, params: Params | None = None)
     size = model_of(network).size
     run = _Transformed("modes", network, initial, params, {"mode": np.arange(size)})
     if run.mixed:
-        cause = (
-            "the network has dephasing or jumps, or other noise" if run.model.noisy else "the initial state is mixed"
-        )
-        remedy = "remove them" if run.model.noisy else "start from each pure state in turn"
-        raise ModelError(
-            f"modes are those of an amplitude, but {cause}",
-            Remedy(
-                f"{remedy}, or use dm.laplace.transform or invert. For the modes of H alone, use dm.eigenstates",
-                f'{remedy}, or use task = "transform" or task = "invert". For H alone, use task = "eigenstates"',
-            ),
-        )
+        raise _not_an_amplitude(run.model.noisy)
     for name in (*MODE_VARIABLES, *SHARE_VARIABLES):
         run.layout.add(name, dtype=complex if name == "eigenvalue" else None)
     first = run.graph(0, 1)
     effort = effort_of(first)
-    seconds = run.sweep.size * (2 * NODES * size * (effort.factor + effort.solve) + 1e-9 * size**3)
-    require_feasible("finding these modes", seconds, 5 * run.layout.member_bytes(), QUICKER_MODES)
+    seconds = run.sweep.size * (2 * NODES * size * (effort.factor + effort.solve) + EIGENVALUE_SECONDS * size**3)
+    require_feasible("finding these modes", seconds, RESULT_COPIES * run.layout.member_bytes(), QUICKER_MODES)
     arrays, pattern = run.allocate(), Pattern(first)
     for members, graph in run.batches(size):
         try:
@@ -178,7 +171,8 @@ def modes(network: Network, initial: StateLike, *, params: Params | None = None)
     found = np.isfinite(arrays["eigenvalue"])
     eigenvalue = arrays["eigenvalue"] / run.model.units.frequency
     arrays["eigenvalue"] = eigenvalue if eigenvalue.imag[found].any() else eigenvalue.real
-    names = MODE_VARIABLES + SHARE_VARIABLES * bool(np.isfinite(arrays["interfering"]).any())
+    has_shares = np.isfinite(arrays["interfering"]).any()
+    names = (*MODE_VARIABLES, *SHARE_VARIABLES) if has_shares else MODE_VARIABLES
     count = found.sum(axis=1).max()
     run.layout.axes["mode"] = np.arange(count)
     return run.dataset({name: arrays[name] if name == "interfering" else arrays[name][:, :count] for name in names})
@@ -214,7 +208,7 @@ class _Transformed:
             unbuilt = Remedy(*(f"{run}, which need not build it" for run in instead))
             self.numbers = model.size * (model.size + 4 * len(model.places.pairs))
             what = f"the product graph of {model.size:,} sites"
-            require_memory(400.0 * self.numbers, what, unbuilt)
+            require_memory(PRODUCT_GRAPH_BYTES * self.numbers, what, unbuilt)
 
     def vector(self, member: int) -> np.ndarray:
         """A member's initial amplitudes on the graph."""
@@ -260,3 +254,28 @@ class _Transformed:
         """The result, from arrays (member, …)."""
         shaped = {name: array.reshape(*self.sweep.shape, *array.shape[1:]) for name, array in arrays.items()}
         return self.layout.dataset(shaped, {})
+
+
+def _priced_plans(run: _Transformed, times: np.ndarray) -> dict[int, Itinerary]:
+    """The plans of a few members, by which an inversion of them all is refused before any is run."""
+    members = run.sweep.size
+    sampled = sorted({k * (members - 1) // (PRICED - 1) for k in range(PRICED)})
+    plans = {k: contour.plan_for(run.graph(k, k + 1), times, flows=not run.mixed) for k in sampled}
+    if finite := [plan for plan in plans.values() if plan.seconds < np.inf]:
+        seconds = members * sum(plan.seconds for plan in finite) / len(finite)
+        require_feasible("this inversion", seconds, max(plan.memory for plan in finite), QUICKER_INVERSION)
+    return plans
+
+
+def _not_an_amplitude(is_noisy: bool) -> ModelError:
+    if is_noisy:
+        cause, remedy = "the network has dephasing or jumps, or other noise", "remove them"
+    else:
+        cause, remedy = "the initial state is mixed", "start from each pure state in turn"
+    return ModelError(
+        f"modes are those of an amplitude, but {cause}",
+        Remedy(
+            f"{remedy}, or use dm.laplace.transform or invert. For the modes of H alone, use dm.eigenstates",
+            f'{remedy}, or use task = "transform" or task = "invert". For H alone, use task = "eigenstates"',
+        ),
+    )
