@@ -82,7 +82,9 @@ def lone_triangle(matrix: sparse.csr_array) -> str | None:
     """The triangle that holds all the couplings, "upper" or "lower", if one does."""
     row, col = matrix.nonzero()
     upper, lower = (row < col).any(), (row > col).any()
-    return None if upper == lower else "upper" if upper else "lower"
+    if upper == lower:
+        return None
+    return "upper" if upper else "lower"
 
 
 def mirrored(triangle: sparse.csr_array) -> sparse.csr_array:

@@ -74,7 +74,8 @@ class Columns(Job):
     ) -> np.ndarray:
         """U as (member, time, site, source), for some of the equation's members."""
         size = equation.size
-        problem = Problem(equation, members.repeat(size), np.eye(size, dtype=complex), 0.0, times, tol, self.tol)
+        sources = np.eye(size, dtype=complex)
+        problem = Problem(equation, members.repeat(size), sources, start=0.0, times=times, tol=tol, promised=self.tol)
         columns = plan(problem, monitor).advance(times).values
         return columns.reshape(-1, size, times.size, size).transpose(0, 2, 3, 1)
 

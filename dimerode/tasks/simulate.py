@@ -121,7 +121,15 @@ def simulate(
             layout.add(name, ("time",), optional=is_extra)
     for name, observable in observables.items():
         layout.add(name, ("time",), dtype=float if observable.real else complex, meaning=name)
-    request = _Request(states, start, cycle, observables, density, form, must_step)
+    request = _Request(
+        initial=states,
+        start=start,
+        period=cycle,
+        observables=observables,
+        density=density,
+        form=form,
+        must_step=must_step,
+    )
     job = _Simulation(model, sweep, layout, tolerance(tol), request)
     if check:
         job.check = StateCheck(job, states, start, times, density)

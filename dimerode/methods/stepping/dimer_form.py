@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dimerode.equation.graph import Graph
-from dimerode.equation.ports import junctions, local_hamiltonians
-from dimerode.equation.quantity import NO_WEIGHT, NOTHING, Quantity, add_at, stack, zeros
+from dimerode.equation.ports import Junctions, junctions, local_hamiltonians
+from dimerode.equation.quantity import NO_INDEX, NO_WEIGHT, NOTHING, Quantity, add_at, stack, zeros
 from dimerode.kernel.block import LANES, SPREAD_ORDER
 from dimerode.kernel.dimer import Dimers
 from dimerode.methods.stepping.packing import (
@@ -22,6 +22,8 @@ from dimerode.methods.stepping.packing import (
 
 KEPT_ENTRIES = 10_000  # the plan of a graph with fewer entries than this is kept for the next run
 KEPT_PLANS = 16
+ENTRIES = 4  # of a dimer's 2×2 matrix H_S
+CONSTANT = -1  # in place of the channel of an entry that no drive multiplies
 
 
 class _DimerPlan(NamedTuple):
@@ -41,17 +43,18 @@ def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
     entries = np.concatenate([entries.real, entries.imag], axis=1)
     used = np.logical_or.reduce(entries != 0)
     if used.size < KEPT_ENTRIES:
-        arrays = (graph.pairs, h.where, h.channel)
-        plan = _kept_plan(
-            graph.size, lanes, *(a.astype(np.int32, copy=False).tobytes() for a in arrays), used.tobytes()
-        )
+        indices = [array.astype(np.int32, copy=False).tobytes() for array in (graph.pairs, h.where, h.channel)]
+        plan = _kept_plan(graph.size, lanes, *indices, used.tobytes())
     else:
         plan = _plan_dimers(graph, h, used, lanes)
-    stage, values = plan.stage, by_group(entries[:, plan.source] * plan.factor, who)
-    blocks, size = aligned(len(values), len(stage.acts_on), 2, 2, LANES, dtype=float), stage.junction.shape[0] * LANES
+    stage = plan.stage
+    values = by_group(entries[:, plan.source] * plan.factor, who)
+    blocks = aligned(len(values), len(stage.acts_on), 2, 2, LANES, dtype=float)
     add_at(blocks.reshape(len(blocks), -1), plan.target, values)
-    work = aligned(2 * size + LANES + stage.share.size)  # g's last block stays zero, for the padding to read
-    stage = stage._replace(h=blocks, flow=work[:size], g=work[size : 2 * size + LANES], mean=work[2 * size + LANES :])
+    flow_ends = len(stage.junction) * LANES
+    g_ends = 2 * flow_ends + LANES  # g's last block stays zero, for the padding to read
+    work = aligned(g_ends + stage.share.size)
+    stage = stage._replace(h=blocks, flow=work[:flow_ends], g=work[flow_ends:g_ends], mean=work[g_ends:])
     return plan.packed._replace(stage=stage)
 
 
@@ -67,43 +70,67 @@ def _kept_plan(size: int, lanes: int, pairs: bytes, where: bytes, channel: bytes
 
 def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _DimerPlan:
     """`used` tells which of H's entries have a real part, and then which have an imaginary one."""
-    width, joints = LANES // lanes, junctions(graph)
+    width = LANES // lanes  # the dimers in a block
+    joints = junctions(graph)
     dimers = joints.site.size // 2
-    pairs, blocks = -(-dimers // width), -(-(graph.size + 1) // width)
-    port = np.arange(2 * dimers)
-    port_row = (port // 2 // width * 2 + port % 2) * width + port // 2 % width
+    pairs = -(-dimers // width)
+    dimer, side = np.divmod(np.arange(2 * dimers), 2)
+    port_row = (2 * (dimer // width) + side) * width + dimer % width
 
     # Each part of H is followed to its places in the H_S, under its own number in place of a channel.
-    count = used.size // 2
-    places = np.concatenate([np.arange(h.constant.shape[1]), h.where])
-    numbered = Quantity(np.zeros((1, h.constant.shape[1])), places, np.arange(count), np.ones((1, count)))
+    count, constants = used.size // 2, h.constant.shape[1]
+    places = np.concatenate([np.arange(constants), h.where])
+    numbered = Quantity(np.zeros((1, constants)), places, np.arange(count), np.ones((1, count)))
     local = local_hamiltonians(graph, joints, numbered)
     imaginary, k = np.nonzero(used.reshape(2, count)[:, local.channel])
-    place, entry = local.where[k], local.channel[k]
-    pair, channel = place // 4 // width, np.concatenate([np.full(h.constant.shape[1], -1), h.channel])[entry]
-    tiling, shift = tile(pair[channel >= 0], channel[channel >= 0], pairs, pairs)
-    operand, operands = pair.astype(np.int64), (spare_slots(tiling) + 1) * tiling.slot
-    operand[channel >= 0] += shift
-    keys, part = np.unique((2 * pair + imaginary) * operands + operand, return_inverse=True)
-    lane = np.array(SPREAD_ORDER)[(place // 4 % width)[:, None] + np.arange(lanes)]
+    entry = local.channel[k]
+    dimer, corner = np.divmod(local.where[k], ENTRIES)
+    pair = dimer // width
+    channel = np.concatenate([np.full(constants, CONSTANT), h.channel])[entry]
 
-    members = (joints.site[joints.ports], port_row[joints.ports], np.ones((1, joints.ports.size)))
-    summed = sliced([members], blocks, width, np.zeros((1, lanes), int), padding=2 * pairs * width)
-    share, junction = np.zeros(blocks * width), np.full(2 * pairs * width, graph.size, np.uint32)
-    share[: graph.size], junction[port_row] = 1 / joints.n[:-1], joints.site
-    stage = Dimers(
-        np.searchsorted(keys, np.arange(2 * pairs + 1) * operands).astype(np.uint32),
-        (2 * (keys % operands)).astype(np.uint32),
-        NO_WEIGHT,
-        summed.start[::2].copy(),
-        summed.source,
-        np.ascontiguousarray(share.repeat(lanes).reshape(blocks, LANES)[:, SPREAD_ORDER]),
-        gather_indices(junction.reshape(-1, width)),
-        NO_WEIGHT,
-        NO_WEIGHT,
-        NO_WEIGHT,
+    # A constant entry acts on its own pair, and a driven one on that pair's tap. Those that act alike make one part.
+    is_driven = channel != CONSTANT
+    tiling, shift = tile(pair[is_driven], channel[is_driven], pairs, chunk=pairs)
+    operands = (spare_slots(tiling) + 1) * tiling.slot
+    operand = pair.astype(np.int64)
+    operand[is_driven] += shift
+    keys, part = np.unique((2 * pair + imaginary) * operands + operand, return_inverse=True)
+    lane = np.array(SPREAD_ORDER)[(dimer % width)[:, None] + np.arange(lanes)]
+
+    stage = _junction_stage(graph.size, joints, port_row, pairs, lanes)._replace(
+        first_part=np.searchsorted(keys, np.arange(2 * pairs + 1) * operands).astype(np.uint32),
+        acts_on=(2 * (keys % operands)).astype(np.uint32),
     )
-    packed = Packed(stage, tiling, port_row[joints.ports[joints.first[:-1]]], joints, port_row)
+    first_rows = port_row[joints.ports[joints.first[:-1]]]
     return _DimerPlan(
-        packed, stage, entry + count * imaginary, local.weight[0, k], (part * 4 + place % 4)[:, None] * LANES + lane
+        packed=Packed(stage, tiling, first_rows, joints, port_row),
+        stage=stage,
+        source=entry + count * imaginary,
+        factor=local.weight[0, k],
+        target=(part * ENTRIES + corner)[:, None] * LANES + lane,
+    )
+
+
+def _junction_stage(sites: int, joints: Junctions, port_row: np.ndarray, pairs: int, lanes: int) -> Dimers:
+    """A stage that knows how its ports meet, and as yet nothing of H. The padding meets at one junction more."""
+    width = LANES // lanes
+    blocks = -(-(sites + 1) // width)
+    rows = 2 * pairs * width
+    ones = (joints.site[joints.ports], port_row[joints.ports], np.ones((1, joints.ports.size)))
+    summed = sliced([ones], blocks, width, np.zeros((1, lanes), int), padding=rows)
+    share = np.zeros(blocks * width)
+    share[:sites] = 1 / joints.n[:-1]
+    junction = np.full(rows, sites, np.uint32)
+    junction[port_row] = joints.site
+    return Dimers(
+        first_part=NO_INDEX,
+        acts_on=NO_INDEX,
+        h=NO_WEIGHT,
+        first_port=summed.start[::2].copy(),
+        ports=summed.source,
+        share=np.ascontiguousarray(share.repeat(lanes).reshape(blocks, LANES)[:, SPREAD_ORDER]),
+        junction=gather_indices(junction.reshape(-1, width)),
+        g=NO_WEIGHT,
+        mean=NO_WEIGHT,
+        flow=NO_WEIGHT,
     )

@@ -51,7 +51,8 @@ def aligned(*shape: int, dtype: type = complex, zeros: bool = True) -> np.ndarra
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeros else np.empty)(size + CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % CACHE_LINE)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))
+    return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 
 def by_group(array: np.ndarray, who: np.ndarray) -> np.ndarray:
@@ -64,7 +65,8 @@ def by_group(array: np.ndarray, who: np.ndarray) -> np.ndarray:
 
 def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray, padding: int = 0) -> Condensed:
     """A sparse matrix in blocks of `width` rows, each padded to its longest row with zeros that read `padding`."""
-    who = np.ascontiguousarray(who if any(len(weight) > 1 for _, _, weight in entries) else who[:1], np.int64)
+    members_differ = any(len(weight) > 1 for _, _, weight in entries)
+    who = np.ascontiguousarray(who if members_differ else who[:1], np.int64)
     parts = [
         (np.ascontiguousarray(row, np.int32), np.ascontiguousarray(col, np.int32), np.ascontiguousarray(weight))
         for row, col, weight in entries
@@ -72,13 +74,15 @@ def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray
     ]
 
     def place(start: np.ndarray, source: np.ndarray, packed: np.ndarray) -> np.ndarray:
+        """How many entries each row has. Unless the arrays are empty, the entries are put into them."""
         depth = np.zeros((blocks, 2, width), np.int32)
         for row, col, weight in parts:
             place_entries(row, col, weight, who, depth, start, source, packed, variant=weight.dtype.char)
         return depth
 
     start = np.zeros(2 * blocks + 1, np.uint32)
-    start[1:] = place(start[:0], np.zeros((0, 1), np.uint32), np.zeros((0, 0, 0))).max(axis=2).cumsum()
+    depth = place(start[:0], np.zeros((0, 1), np.uint32), np.zeros((0, 0, 0)))
+    start[1:] = depth.max(axis=2).cumsum()
     source = np.full((start[-1], width), padding, np.uint32)
     weight = aligned(len(who), len(source), width * who.shape[1], dtype=float)
     place(start, source, weight)
@@ -101,8 +105,9 @@ def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple
     """
     slot = pairs | 1  # odd, to spread over the cache
     first_tap = np.zeros(-(-pairs // chunk) + 1, np.int64)
+    tiling = Tiling(pairs, chunk, slot, first_tap, taps=NO_TAPS, lowest=NO_INDEX, highest=NO_INDEX)
     if not channel.size:
-        return Tiling(pairs, chunk, slot, first_tap, NO_TAPS, NO_INDEX, NO_INDEX), NO_INDEX
+        return tiling, NO_INDEX
     channels = int(channel.max()) + 1
     key = pair.astype(np.int64) * channels + channel
     if pairs * channels <= COUNTING * key.size:  # counting is then quicker than sorting
@@ -112,11 +117,12 @@ def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple
         keys, which = np.unique(key, return_inverse=True)
     taps, shift = np.empty((keys.size, 4), np.int64), keys.copy()
     join_taps(shift, channels, chunk, slot, first_tap, taps, np.full(keys.size, -1))
-    tiling = Tiling(pairs, chunk, slot, first_tap, taps[: first_tap[-1]].copy(), NO_INDEX, NO_INDEX)
-    if (size := (spare_slots(tiling) + MAX_ORDER) * slot * PAIR) >= MOST_ELEMENTS:
+    tiling = tiling._replace(taps=taps[: first_tap[-1]].copy())
+    elements = (spare_slots(tiling) + MAX_ORDER) * slot * PAIR
+    if elements >= MOST_ELEMENTS:
         raise ModelError(
-            f"a step of this network needs {16 * size / 1e9:,.0f} GB; use fewer sites, or fewer distinct drives on the "
-            "dimers of one site"
+            f"a step of this network needs {16 * elements / 1e9:,.0f} GB",
+            "use fewer sites, or fewer distinct drives on the dimers of one site",
         )
     return tiling, shift[which]
 
@@ -130,5 +136,6 @@ def graph_entries(graph: Graph, row: np.ndarray) -> tuple[list[Triplets], Triple
     """H with its sites at `row`: the constant entries, the driven ones, and the channels of those."""
     i, j = row[graph.pairs[:, 0]], row[graph.pairs[:, 1]]
     parts = [(row, row, graph.energy), (i, j, graph.forward), (j, i, graph.backward)]
-    rows, cols, quantity = graph.driven_entries()
-    return [(r, c, t.constant) for r, c, t in parts], (row[rows], row[cols], quantity.weight), quantity.channel
+    constant = [(rows, cols, quantity.constant) for rows, cols, quantity in parts]
+    rows, cols, driven = graph.driven_entries()
+    return constant, (row[rows], row[cols], driven.weight), driven.channel
