@@ -11,6 +11,7 @@ from dimerode.results.files import save
 
 DATA = (".nc", ".csv")
 FIGURES = (".png", ".pdf", ".svg")
+DOTS_PER_INCH = 150
 
 
 def is_figure(path: Path) -> bool:
@@ -45,7 +46,7 @@ def write(result: xr.Dataset, path: Path) -> None:
     from dimerode.plot.summary import figure  # slow to import
 
     with replacing(path) as scratch:
-        return figure(result).savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
+        return figure(result).savefig(scratch, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)
 
 
 def saved(paths: Sequence[Path]) -> list[str]:

@@ -12,8 +12,8 @@ from dimerode.command.terminal import fields, say, table
 from dimerode.model.errors import SolverError
 from dimerode.results.files import load
 from dimerode.results.slabs import slabs
-from dimerode.study.plan import Study
 from dimerode.study.source import Source
+from dimerode.study.study import Study
 
 LAPLACE_TOL = 1e-8  # for the tasks that have no `tol`
 SLAB_ELEMENTS = 2**20
@@ -21,13 +21,13 @@ SLAB_ELEMENTS = 2**20
 
 def main(args: Namespace) -> None:
     with load(args.file) as old:
-        plan = Study(Source.from_attrs(old.attrs, args.file))
-        plan.check = False
-        if "ensemble" in plan.arguments:
-            plan.arguments["ensemble"] = replace(plan.arguments["ensemble"], seed=old.attrs.get("seed"))
-        if "seed" in plan.task.keys:
-            plan.arguments.setdefault("seed", old.attrs.get("starts_seed", old.attrs.get("seed")))
-        new = compute(plan, args)
+        study = Study(Source.from_attrs(old.attrs, args.file))
+        study.check = False
+        if "ensemble" in study.arguments:
+            study.arguments["ensemble"] = replace(study.arguments["ensemble"], seed=old.attrs.get("seed"))
+        if "seed" in study.task.keys:
+            study.arguments.setdefault("seed", old.attrs.get("starts_seed", old.attrs.get("seed")))
+        new = compute(study, args)
         names = [name for name in dict.fromkeys([*old.variables, *new.variables]) if name != "check_error"]
         for name in names:
             if name not in old or name not in new or old[name].sizes != new[name].sizes:
@@ -41,7 +41,7 @@ def main(args: Namespace) -> None:
     ]
     shown = [name for name in names if name in old.data_vars or differences[name]]
     largest, allowed = max(differences.values()), ALARM * new.attrs.get("tol", LAPLACE_TOL)
-    say([*heading(plan), *fields([("versions", ", ".join(changed) or "the same")]), ""])
+    say([*heading(study), *fields([("versions", ", ".join(changed) or "the same")]), ""])
     say(table([["variable", *map(str, shown)], ["difference", *(f"{differences[name]:.2g}" for name in shown)]]))
     say(["", f"Largest difference: {largest:.2g}"])
     if largest > allowed:

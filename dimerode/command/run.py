@@ -9,19 +9,19 @@ from dimerode.command.outputs import is_figure, prepare, read_outputs, saved, wr
 from dimerode.command.summary import summarise
 from dimerode.command.terminal import fields, note, say
 from dimerode.model.errors import CannotCheck, ModelError, SolverError
-from dimerode.study.plan import Study
 from dimerode.study.source import Source
+from dimerode.study.study import Study
 
 
 def main(args: Namespace) -> None:
     outputs = _outputs(args)
-    plan = Study(Source.from_file(args.file, args.set))
-    prepare(outputs, plan.source.files())
-    result = compute(plan, args)
+    study = Study(Source.from_file(args.file, args.set))
+    prepare(outputs, study.source.files())
+    result = compute(study, args)
     if failed := _check_failed(result):  # keep it to look at, but not in place of a good result
         outputs = [path.with_suffix(".failed" + path.suffix) for path in outputs]
-        prepare(outputs, plan.source.files())
-    summary = [*heading(plan), *summarise(result)]
+        prepare(outputs, study.source.files())
+    summary = [*heading(study), *summarise(result)]
     for k, path in enumerate(outputs):
         try:
             write(result, path)
@@ -41,23 +41,23 @@ def _outputs(args: Namespace) -> list[Path]:
     return data if args.no_figure else data + figures
 
 
-def heading(plan: Study) -> list[str]:
+def heading(study: Study) -> list[str]:
     """What is being run."""
-    overrides = "  ".join(plan.source.overrides)
-    pairs = [("title", plan.keys.get("title", "")), ("overrides", overrides), ("read", plan.reading)]
-    return [f"{plan.source.name}: {plan.name}", *fields(pairs)]
+    overrides = "  ".join(study.source.overrides)
+    pairs = [("title", study.keys.get("title", "")), ("overrides", overrides), ("read", study.reading)]
+    return [f"{study.source.name}: {study.name}", *fields(pairs)]
 
 
-def compute(plan: Study, args: Namespace) -> xr.Dataset:
-    """Run a plan as the flags ask, saying why it is slow or unchecked."""
+def compute(study: Study, args: Namespace) -> xr.Dataset:
+    """Run a study as the flags ask, saying why it is slow or unchecked."""
     from dimerode.kernel.options import on_compile  # slow to import, so not before the study has been read
 
     def unchecked(error: CannotCheck) -> None:
         note(f"{str(error).split('. ')[0]}. Running it unchecked")
 
-    execution = plan.execution({"workers": args.workers, "scheduler": args.scheduler, "store": args.store})
+    execution = study.execution({"workers": args.workers, "scheduler": args.scheduler, "store": args.store})
     with on_compile(lambda: note("compiling a kernel; it is kept for later runs")):
-        return plan.run(execution, unchecked)
+        return study.run(execution, unchecked)
 
 
 def _check_failed(result: xr.Dataset) -> bool:

@@ -24,8 +24,8 @@ from dimerode.readers.trajectory import parse_trajectory
 from dimerode.results.atomic import as_path
 from dimerode.results.files import is_netcdf, load
 from dimerode.results.store import is_store
-from dimerode.study.plan import Study
 from dimerode.study.source import Source
+from dimerode.study.study import Study
 
 _MOST_LISTED = 8
 _OPTIONS = {r'layout="([\w-]+)"': r"--layout \1", "hermitian=False": "--non-hermitian", "read_trajectory": "--timestep"}
@@ -38,8 +38,8 @@ def main(args: Namespace) -> None:
     elif outputs:
         raise ModelError(f"-o converts a result, and {path} is not one; to get one, use 'dimerode run'")
     elif path.suffix.lower() == ".toml":
-        plan = Study(Source.from_file(path))
-        say([*heading(plan), *_describe(plan.network)])
+        study = Study(Source.from_file(path))
+        say([*heading(study), *_describe(study.network)])
     else:
         reading = _read(args)
         how = [("read as", reading.description), ("layout", reading.layout), *_skipped(reading)]

@@ -11,6 +11,7 @@ from dimerode.results.dataset import VARIABLES
 
 ROWS = 12
 COLUMNS, MODE_COLUMNS = 4, 5
+LEAST_FIXED, MOST_FIXED = 1e-4, 1e6  # the sizes of numbers that are printed without an exponent
 _RESIDUALS = ("matching_residual", "junction_residual")
 _TRUNCATION = ("bath_error", "hierarchy_depth", "hierarchy_size")
 _DESCRIBED = (*_RESIDUALS, *_TRUNCATION, "check_error", "converged", "history")  # these have lines of their own
@@ -98,7 +99,8 @@ def _features_of_spectra(shown: xr.Dataset) -> xr.Dataset:
 
 
 def _description(result: xr.Dataset, own: set[str]) -> list[tuple[str, str]]:
-    attrs, network, pulses = result.attrs, [], _pulse_dims(result)
+    attrs, network = result.attrs, []
+    pulses = [f"{dim.removesuffix('_time')} of {counted(result.sizes[dim], 'sample')}" for dim in _pulse_dims(result)]
     if "graph" in attrs:
         graph = json.loads(attrs["graph"])
         network = [counted(len(graph["sites"]), "site"), counted(len(graph["dimers"]), "dimer")]
@@ -112,10 +114,7 @@ def _description(result: xr.Dataset, own: set[str]) -> list[tuple[str, str]]:
         ("network", ", ".join(network)),
         ("parameters", _parameters(result)),
         *((str(dim), _span(result[dim])) for dim in result.dims if dim not in (*own - {"energy"}, "sample")),
-        (
-            "pulses",
-            ", ".join(f"{dim.removesuffix('_time')} of {counted(result.sizes[dim], 'sample')}" for dim in pulses),
-        ),
+        ("pulses", ", ".join(pulses)),
         ("ensemble", f"{counted(attrs['samples'], 'sample')}, seed {attrs['seed']}" if "samples" in attrs else ""),
         ("variables", ", ".join(map(str, result.data_vars))),
         ("method", ", ".join(method)),
@@ -181,7 +180,7 @@ def _is_sem(name: Hashable, result: xr.Dataset) -> bool:
 def _digits(values: np.ndarray) -> list[str]:
     """Nine decimals, which the default `tol` about earns, unless the unit makes the numbers very large or small."""
     size = np.abs(values[np.isfinite(values)]).max(initial=0)
-    style = ".8e" if 0 < size < 1e-4 or size >= 1e6 else "z.9f"
+    style = ".8e" if 0 < size < LEAST_FIXED or size >= MOST_FIXED else "z.9f"
     return [format(value, style) for value in values.ravel().tolist()]
 
 
@@ -225,9 +224,7 @@ def _table(arrays: Variables, place: str, result: xr.Dataset) -> list[str]:
     else:
         rows = np.sort(np.argsort(-np.abs(first), kind="stable")[:ROWS])
         footer = f"the {ROWS} of {size:,} {place}s that lead in {heading}"
-    cells = [
-        [name, *_digits(values[rows])]
-        for name, values in list(columns.items())[: MODE_COLUMNS if place == "mode" else COLUMNS]
-    ]
+    most = MODE_COLUMNS if place == "mode" else COLUMNS
+    cells = [[name, *_digits(values[rows])] for name, values in list(columns.items())[:most]]
     lines = table([[place, *map(_label, result[place].values[rows])], *cells])
     return [*lines, f"  ({footer})"] if size > ROWS else lines

@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Iterable, Sequence
 
+NAME_WIDTH = 10  # the least, so that separate blocks of fields line up
+
 
 def printable(text: object) -> str:
     """The text on one line."""
@@ -23,7 +25,7 @@ def note(message: str) -> None:
 def fields(pairs: Iterable[tuple[str, str]]) -> list[str]:
     """Lines of a name and its text."""
     pairs = [(name, text) for name, text in pairs if text]
-    width = max([10, *(len(name) for name, _ in pairs)])
+    width = max([NAME_WIDTH, *(len(name) for name, _ in pairs)])
     return [f"  {name:<{width}}  {text}" for name, text in pairs]
 
 

@@ -4,8 +4,8 @@ import os
 
 import xarray as xr
 
-from dimerode.study.plan import Study
 from dimerode.study.source import Source
+from dimerode.study.study import Study
 
 __all__ = ["run_study"]
 

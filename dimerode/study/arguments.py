@@ -5,20 +5,21 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dimerode.model.ensemble import Ensemble, Normal, Uniform
 from dimerode.model.errors import ModelError, within
 from dimerode.model.labels import Labels
 from dimerode.model.network import Network, model_of
 from dimerode.model.numbers import numeric, real_number
-from dimerode.model.states import Each, Mixture
+from dimerode.model.states import Each, Mixture, StateLike
 from dimerode.study.schema import task_of
 from dimerode.study.source import Source
-from dimerode.study.specs import show
+from dimerode.study.specs import Toml, TomlTable, show
 from dimerode.study.values import Translator, constant
 
 
-def read_arguments(study: dict[str, Any], network: Network, source: Source) -> dict[str, Any]:
+def read_arguments(study: TomlTable, network: Network, source: Source) -> dict[str, Any]:
     """Every keyword but `check` and `execution`, which do not change the answer."""
     labels = model_of(network).places.labels
     words = Translator(source, labels.integers)
@@ -47,7 +48,7 @@ def read_arguments(study: dict[str, Any], network: Network, source: Source) -> d
     return arguments
 
 
-def _initial(given: Any, words: Translator) -> Any:
+def _initial(given: Toml, words: Translator) -> StateLike:
     if not isinstance(given, dict) or "each" not in given:
         return _state(given, "initial", words)
     each = given["each"]
@@ -56,7 +57,7 @@ def _initial(given: Any, words: Translator) -> Any:
     return Each({name: _state(state, f"initial.each.{name}", words) for name, state in each.items()})
 
 
-def _state(given: Any, where: str, words: Translator) -> Any:
+def _state(given: Toml, where: str, words: Translator) -> StateLike:
     if isinstance(given, int | str):
         return words.label(given)
     if isinstance(given, dict) and "mixture" in given:
@@ -64,7 +65,7 @@ def _state(given: Any, where: str, words: Translator) -> Any:
     return words.array(given, where)
 
 
-def _dipoles(given: Any, words: Translator) -> Any:
+def _dipoles(given: Toml, words: Translator) -> object:
     """Their entries may be expressions, so text stays as it is."""
     if not isinstance(given, dict):
         return given
@@ -73,7 +74,7 @@ def _dipoles(given: Any, words: Translator) -> Any:
     return words.by_label(given, "dipoles", lambda dipole, _: dipole)
 
 
-def _goal(given: str | dict[str, Any], words: Translator) -> Any:
+def _goal(given: str | TomlTable, words: Translator) -> str | dict[str, object]:
     """The entry of `fidelity` is a state, and the others are weights."""
     if isinstance(given, str):
         return given
@@ -83,13 +84,13 @@ def _goal(given: str | dict[str, Any], words: Translator) -> Any:
     }
 
 
-def _bounds(given: list[Any] | dict[str, Any], where: str) -> tuple[Any, ...]:
+def _bounds(given: list[Toml] | TomlTable, where: str) -> tuple[float | None, ...]:
     """TOML has no None, so a bound that is not wanted is left out, or is infinite."""
     ends = given if isinstance(given, list) else [given.get("low"), given.get("high")]
     return tuple(None if end in (-math.inf, math.inf) else constant(end, where) for end in ends)
 
 
-def _observable(given: Any, where: str, words: Translator, labels: Labels) -> Any:
+def _observable(given: Toml, where: str, words: Translator, labels: Labels) -> ArrayLike:
     """A table by label is a diagonal, zero at the sites that it leaves out."""
     operator = words.array(given, where)
     if not isinstance(operator, dict):
@@ -100,7 +101,7 @@ def _observable(given: Any, where: str, words: Translator, labels: Labels) -> An
     return diagonal
 
 
-def _parameter(given: Any, name: str, words: Translator) -> Any:
+def _parameter(given: Toml, name: str, words: Translator) -> ArrayLike | Normal | Uniform:
     where = f"params.{name}"
     if not isinstance(given, dict):
         return constant(given, where)
@@ -122,8 +123,9 @@ def _parameter(given: Any, name: str, words: Translator) -> Any:
     else:
         array = _regular(words.numbers(values, where), where)
 
-    along = given.get("along", [name] * (array.ndim > bool(per)))
-    dims = [*([along] if isinstance(along, str) else along), *([per] if per else [])]
+    places = [per] if per else []
+    along = given.get("along", [name] if array.ndim > len(places) else [])
+    dims = [along, *places] if isinstance(along, str) else [*along, *places]
     if len(dims) != array.ndim or len(set(dims)) < len(dims):
         raise ModelError(
             f"{where} has shape {array.shape}, but its dimensions are {show(dims)}; give each axis a name of its own "
@@ -132,7 +134,7 @@ def _parameter(given: Any, name: str, words: Translator) -> Any:
     return xr.DataArray(array, coords, dims, attrs={"units": given["units"]} if "units" in given else {})
 
 
-def _regular(given: Any, where: str) -> np.ndarray:
+def _regular(given: Toml, where: str) -> np.ndarray:
     """Nested lists as an array. Integers stay integers, as they do in Python's `params`."""
     array = numeric(given, where)
     return np.asarray(given) if np.asarray(given).dtype.kind == "i" else array

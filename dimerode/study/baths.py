@@ -1,14 +1,15 @@
 """The [network.bath] and [network.theory] of a study."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Collection, Hashable
+
+import numpy as np
 
 from dimerode.model import bath as baths
-from dimerode.model.errors import ModelError, suggest, within
+from dimerode.model.errors import ModelError, within
 from dimerode.model.labels import Labels
 from dimerode.model.theory import Hierarchy, Redfield, Theory
 from dimerode.study.schema import AXIS, COUNT, FLAG, LABELS, NUMBER, TEXT
-from dimerode.study.specs import Keys, Place, show, spell_place
+from dimerode.study.specs import Keys, Place, TomlTable, spell_place, unknown_name
 from dimerode.study.values import Translator, constant
 
 # Each bath's class, the keys that it needs, and those that it may have.
@@ -26,9 +27,7 @@ THEORY_KEYS = {
 _NOT_NUMBERS = {"name": TEXT, "sites": LABELS, "energies": AXIS, "values": AXIS, "file": TEXT}
 
 
-def read_bath(
-    given: dict[str, Any] | list[dict[str, Any]], words: Translator, labels: Labels
-) -> dict[Hashable, baths.Bath]:
+def read_bath(given: TomlTable | list[TomlTable], words: Translator, labels: Labels) -> dict[Hashable, baths.Bath]:
     """Each table is a bath on its `sites`, or on all. Where several tables share a site, they add."""
     place: Place = ("network", "bath")
     tables = {place: given} if isinstance(given, dict) else {(*place, k): table for k, table in enumerate(given)}
@@ -43,17 +42,14 @@ def read_bath(
     return {labels.values[site]: sums[tuple(own)] for site, own in on_site.items()}
 
 
-def _name(table: dict[str, Any], place: Place, known: dict[str, Any]) -> str:
+def _name(table: TomlTable, place: Place, known: Collection[str]) -> str:
     name = str(table.get("name", "")).lower()
     if name not in known:
-        found = f"is {show(table['name'])}" if "name" in table else "is missing"
-        raise ModelError(
-            f"{spell_place(place)}.name {found}{suggest(name, known) or '; use one of ' + ', '.join(known)}"
-        )
+        raise unknown_name(table, place, name, known)
     return name
 
 
-def _one_bath(table: dict[str, Any], place: Place, words: Translator) -> baths.Bath:
+def _one_bath(table: TomlTable, place: Place, words: Translator) -> baths.Bath:
     kind, required, optional = BATHS[_name(table, place, BATHS)]
     keys = ["name", *required.split(), *optional.split(), "sites"]
     Keys({key: _NOT_NUMBERS.get(key, NUMBER) for key in keys}, required).check(table, place)
@@ -63,7 +59,7 @@ def _one_bath(table: dict[str, Any], place: Place, words: Translator) -> baths.B
         return kind(**points, **arguments)
 
 
-def _points(table: dict[str, Any], words: Translator) -> dict[str, Any]:
+def _points(table: TomlTable, words: Translator) -> dict[str, np.ndarray]:
     """A table's energies and values: each by its own key, or as the two columns of a file."""
     given = table.keys() & {"energies", "values", "file"}
     if given == {"energies", "values"}:
@@ -79,7 +75,7 @@ def _points(table: dict[str, Any], words: Translator) -> dict[str, Any]:
     return {"energies": columns[:, 0], "values": columns[:, 1]}
 
 
-def read_theory(given: str | dict[str, Any]) -> str | Theory:
+def read_theory(given: str | TomlTable) -> str | Theory:
     """A name, or a table of a theory's keys. Without a name, those keys tell which theory is meant."""
     if isinstance(given, str):
         return given

@@ -3,15 +3,20 @@
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from dimerode.model.errors import ModelError, suggest
 from dimerode.readers.cells import TO_ASCII
 from dimerode.study.schema import SECTIONS, STUDY, task_of, validate
-from dimerode.study.specs import UnknownKey, show, spell_place
+from dimerode.study.specs import Toml, TomlTable, UnknownKey, show, spell_place
 
 # Text pasted from a paper or a web page has minus signs and spaces that TOML does not know.
-_PASTED: dict[int, Any] = {**TO_ASCII, **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " "), 0x200B: "", 0xFEFF: ""}
+_PASTED: dict[int, str | int | None] = {
+    **TO_ASCII,
+    **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " "),
+    0x200B: "",
+    0xFEFF: "",
+}
+_LONGEST_LINE = 200  # characters that a message quotes
 _EXPRESSIVE = ("network", "period", "dipoles")  # the keys whose text may read parameters
 # Keys with names that suit a parameter too. They give way to one that an expression reads.
 _YIELDING = (
@@ -39,7 +44,7 @@ _SLIPS = {
 }
 
 
-def read_document(text: str, overrides: Sequence[str]) -> dict[str, Any]:
+def read_document(text: str, overrides: Sequence[str]) -> TomlTable:
     """The keys of a study, after its overrides, each NAME=VALUE."""
     study = _parse(text)
     typed = [*_texts([study.get(key) for key in _EXPRESSIVE]), *(item.partition("=")[2] for item in overrides)]
@@ -57,7 +62,7 @@ def read_document(text: str, overrides: Sequence[str]) -> dict[str, Any]:
     return study
 
 
-def _texts(given: Any) -> Iterator[str]:
+def _texts(given: object) -> Iterator[str]:
     """The text in a piece of TOML, its keys apart."""
     pending = [given]
     while pending:
@@ -68,7 +73,7 @@ def _texts(given: Any) -> Iterator[str]:
             pending.extend(item.values() if isinstance(item, dict) else item)
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str) -> TomlTable:
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -78,9 +83,11 @@ def _parse(text: str) -> dict[str, Any]:
             return _parse(retyped)
         message = f"it is not valid TOML: {error}"
         if found := re.search(r"at line (\d+)", message):
-            line = text.split("\n")[int(found[1]) - 1].strip()[:200]
+            line = text.split("\n")[int(found[1]) - 1].strip()[:_LONGEST_LINE]
             remedies = [f"; {remedy}" for slip, remedy in _SLIPS.items() if re.search(slip, line)]
-            message += f", in {line!r}" + "".join(remedies[:1] if "overwrite" not in message else ["; give it once"])
+            if "overwrite" in message:
+                remedies = ["; give it once"]
+            message += f", in {line!r}" + "".join(remedies[:1])
         raise ModelError(message) from None
 
 
@@ -96,16 +103,16 @@ def _locate(error: UnknownKey, text: str) -> str:
     return f"line {lines[0]}: {message}" if len(lines) == 1 else str(message)
 
 
-def _override(study: dict[str, Any], override: str, words: set[str]) -> list[str]:
+def _override(study: TomlTable, override: str, words: set[str]) -> list[str]:
     """Set one key, and return its path. Any parameter that an expression reads is among `words`."""
     name, equals, text = (part.strip() for part in override.partition("="))
     keys = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^.]+)', name)]
     if not (keys and equals and text):
         raise ModelError(f"--set is given {show(override)}; write NAME=VALUE, such as alpha=0.5 or times.stop=10")
     path = [*_section_of(keys[0], study, words), *keys]
-    if path[0] == "params" != keys[0] and (hint := _misspelling(keys[0], study, words)):
+    if path[0] == "params" and keys[0] != "params" and (hint := _misspelling(keys[0], study, words)):
         raise ModelError(f"--set {name}: {keys[0]} is neither a key nor a parameter of the study{hint}")
-    table: Any = study
+    table: Toml = study
     for depth, part in enumerate(path):
         key: int | str = part
         if isinstance(table, list) and part in map(str, range(len(table))):
@@ -120,7 +127,7 @@ def _override(study: dict[str, Any], override: str, words: set[str]) -> list[str
     return path
 
 
-def _section_of(key: str, study: dict[str, Any], words: set[str]) -> list[str]:
+def _section_of(key: str, study: TomlTable, words: set[str]) -> list[str]:
     """Where a name belongs: a parameter of the study comes first, and a name that is no key is a new parameter."""
     if isinstance(study.get("params"), dict) and key in study["params"]:
         return ["params"]
@@ -133,7 +140,7 @@ def _section_of(key: str, study: dict[str, Any], words: set[str]) -> list[str]:
     return [next((name for name, table in SECTIONS.items() if key in table.keys), "params")]
 
 
-def _misspelling(name: str, study: dict[str, Any], words: set[str]) -> str:
+def _misspelling(name: str, study: TomlTable, words: set[str]) -> str:
     """A clause with the name that was meant, if no expression can read this one."""
     params = study["params"] if isinstance(study.get("params"), dict) else {}
     if name in params or name in words:
@@ -143,7 +150,7 @@ def _misspelling(name: str, study: dict[str, Any], words: set[str]) -> str:
     return suggest(name, [*params, *STUDY.keys, *(key for table in SECTIONS.values() for key in table.keys)])
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> Toml:
     """TOML if it is, else text, so that an expression or a name needs no second pair of quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]

@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from dimerode.model.errors import ModelError, suggest
+from dimerode.model.errors import ModelError
 from dimerode.model.limits import require_memory
 from dimerode.study.schema import FLAG, TEXT
-from dimerode.study.specs import Keys, ListOf, Place, Spec, show, spell_place
+from dimerode.study.specs import Keys, ListOf, Place, Spec, TomlTable, show, spell_place, unknown_name
+
+if TYPE_CHECKING:
+    import networkx
 
 BYTES_PER_ITEM = 1000  # a node or an edge, in networkx's dictionaries and on its way to arrays
 PAIRS_LIMIT = 10**9  # erdos_renyi tosses a coin for every pair, which takes about a minute for this many
+LARGEST_ARGUMENT = 2**62
+LARGEST_LOG = 100  # of a size, which is then refused anyway
+DEFAULTS = {"seed": 0, "periodic": False}
 
 
 class GraphFamily(NamedTuple):
@@ -22,7 +28,7 @@ class GraphFamily(NamedTuple):
 
 
 def _power(base: float, exponent: float) -> float:
-    return math.exp(min(exponent * math.log(max(base, 1)), 100))
+    return math.exp(min(exponent * math.log(max(base, 1)), LARGEST_LOG))
 
 
 GENERATORS = {
@@ -64,18 +70,17 @@ _ARGUMENTS = {
 }
 
 
-def make_graph(given: dict[str, Any], place: Place) -> Any:
+def make_graph(given: TomlTable, place: Place) -> "networkx.Graph":
     """The graph of `{ name = "cycle", n = 6 }`. A random one has seed 0 unless told, so that it can be rerun."""
     where, name = spell_place(place), str(given.get("name", "")).removesuffix("_graph")
     if name not in GENERATORS:
-        found = f"is {show(given['name'])}" if "name" in given else "is missing"
-        raise ModelError(f"{where}.name {found}{suggest(name, GENERATORS) or '; use one of ' + ', '.join(GENERATORS)}")
+        raise unknown_name(given, place, name, GENERATORS)
     required, size, optional = GENERATORS[name]
     keys = ["name", *required.split(), *optional.split(), "numbered"]
     Keys({key: _ARGUMENTS.get(key, _WHOLE) for key in keys}, required).check(given, place)
     sizes = {key: given[key] for key in required.split()}
     for key, value in sizes.items():
-        most = 1 if key == "p" else 2**62
+        most = 1 if key == "p" else LARGEST_ARGUMENT
         if not all(0 <= item <= most for item in (value if isinstance(value, list) else [value])):
             raise ModelError(f"{where}.{key} is {show(value)}; it must lie between 0 and {most:.3g}")
     require_memory(BYTES_PER_ITEM * size(**sizes), f"{where}, a {name} graph,", "make it smaller")
@@ -85,7 +90,7 @@ def make_graph(given: dict[str, Any], place: Place) -> Any:
     import networkx  # slow to import
 
     generator = networkx.balanced_tree if name == "balanced_tree" else getattr(networkx, f"{name}_graph")
-    extra = {key: given.get(key, {"seed": 0, "periodic": False}[key]) for key in optional.split()}
+    extra = {key: given.get(key, DEFAULTS[key]) for key in optional.split()}
     try:
         graph = generator(**sizes, **extra)
     except (networkx.NetworkXException, ValueError) as error:

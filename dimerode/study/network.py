@@ -3,22 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
+from dimerode.model.couplings import Couplings
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import all_integers
 from dimerode.model.network import Network, model_of
+from dimerode.model.values import Value
 from dimerode.readers.choice import Reading
 from dimerode.readers.network import parse_couplings, parse_network
 from dimerode.readers.trajectory import parse_trajectory
 from dimerode.study.baths import read_bath, read_theory
 from dimerode.study.graphs import make_graph
 from dimerode.study.source import Source
-from dimerode.study.specs import Place, spell_place
+from dimerode.study.specs import Place, Toml, TomlTable, spell_place
 from dimerode.study.values import Translator, are_integers, constant
 
 _VARYING = ({"start", "stop"}, {"mean", "sigma"}, {"low", "high"})
 
 
-def read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
+def read_network(given: TomlTable, source: Source) -> tuple[Network, str]:
     """The network, and how its file was read, if it has one."""
     try:
         network, reading = _read_network(given, source)
@@ -36,7 +38,7 @@ def read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
     return network, reading
 
 
-def _read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
+def _read_network(given: TomlTable, source: Source) -> tuple[Network, str]:
     _require_companions(given, "network")
     frame: dict[str, Any] = {key: given[key] for key in ("hermitian", "energy_unit", "time_unit") if key in given}
     if "sites" in given:
@@ -64,7 +66,7 @@ def _read_network(given: dict[str, Any], source: Source) -> tuple[Network, str]:
     return Network(couplings, **frame, **_keywords(given, words)), ""
 
 
-def _require_companions(given: dict[str, Any], where: str) -> None:
+def _require_companions(given: TomlTable, where: str) -> None:
     for key in ("file", "trajectory"):
         if given.get(key) == "":
             raise ModelError(f"{where}.{key} is empty; give a file's name")
@@ -74,13 +76,13 @@ def _require_companions(given: dict[str, Any], where: str) -> None:
         raise ModelError(f"{where}.layout says how to read a file, but there is none; remove it")
 
 
-def _from_file(given: dict[str, Any], data: bytes, name: str, frame: dict[str, Any]) -> Reading:
+def _from_file(given: TomlTable, data: bytes, name: str, frame: dict[str, Any]) -> Reading:
     if "file" in given:
         return parse_network(data, name, given.get("layout"), **frame)
     return parse_trajectory(data, name, constant(given["timestep"], "network.timestep"), given.get("layout"), **frame)
 
 
-def _couplings(given: dict[str, Any], place: Place, words: Translator, hermitian: bool) -> Any:
+def _couplings(given: TomlTable, place: Place, words: Translator, hermitian: bool) -> Couplings:
     where = spell_place(place)
     for key in given.keys() & {"couplings", "entries"}:
         return words.entries(given[key], f"{where}.{key}")
@@ -96,8 +98,8 @@ def _couplings(given: dict[str, Any], place: Place, words: Translator, hermitian
     return rows
 
 
-def _keywords(given: dict[str, Any], words: Translator) -> dict[str, Any]:
-    def drives(tables: list[dict[str, Any]], where: str) -> list[tuple[Any, Any]]:
+def _keywords(given: TomlTable, words: Translator) -> dict[str, Any]:
+    def drives(tables: list[TomlTable], where: str) -> list[tuple[Couplings, Value]]:
         pairs = []
         for k, table in enumerate(tables):
             _require_companions(table, f"{where}[{k}]")
@@ -105,14 +107,14 @@ def _keywords(given: dict[str, Any], words: Translator) -> dict[str, Any]:
             pairs.append((couplings, words.value(table["value"], f"{where}[{k}].value")))
         return pairs
 
-    def as_given(table: dict[str, Any], place: Place) -> Any:
+    def as_given(table: TomlTable, place: Place) -> Couplings:
         _require_companions(table, spell_place(place))
         return _couplings(table, place, words, hermitian=False)
 
-    def jumps(rates: list[list[Any]] | dict[str, Any], where: str) -> Any:
+    def jumps(rates: list[list[Toml]] | TomlTable, where: str) -> Couplings:
         return words.entries(rates, where) if isinstance(rates, list) else as_given(rates, ("network", "jumps"))
 
-    def collapse(tables: list[dict[str, Any]], where: str) -> list[tuple[Any, Any]]:
+    def collapse(tables: list[TomlTable], where: str) -> list[tuple[Couplings, Value]]:
         return [
             (as_given(table, ("network", "collapse", k)), words.value(table.get("rate", 1), f"{where}[{k}].rate"))
             for k, table in enumerate(tables)

@@ -1,9 +1,9 @@
 """Every key that a study may have."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dimerode.model.errors import ModelError, suggest
-from dimerode.study.specs import Either, Keys, ListOf, Named, RowOf, Spec, show
+from dimerode.study.specs import Either, Keys, ListOf, Named, RowOf, Spec, TomlTable, show
 
 TEXT = Spec("text in quotes", str)
 FLAG = Spec("true or false", bool)
@@ -197,7 +197,7 @@ TASKS = {
 }
 
 
-def task_of(study: dict[str, Any]) -> TaskKeys:
+def task_of(study: TomlTable) -> TaskKeys:
     """The task that a study names."""
     name = study.get("task", "simulate")
     if not isinstance(name, str) or name not in TASKS:
@@ -207,7 +207,7 @@ def task_of(study: dict[str, Any]) -> TaskKeys:
     return TASKS[name]
 
 
-def validate(study: dict[str, Any]) -> None:
+def validate(study: TomlTable) -> None:
     """Refuse a study whose keys or types are wrong, before any file is read or any array is made."""
     STUDY.check(study, ())
     task, name = task_of(study), study.get("task", "simulate")
@@ -224,7 +224,7 @@ def validate(study: dict[str, Any]) -> None:
         raise ModelError(f"the task {name} takes no {key}", f"remove it. Its keys are {', '.join(task.keys)}")
 
 
-def _supply(key: str, study: dict[str, Any], unwanted: list[str]) -> str:
+def _supply(key: str, study: TomlTable, unwanted: list[str]) -> str:
     """How to mend a study that lacks a key."""
     if key in study.get("params", {}):
         return "move it above the first [table]"

@@ -4,7 +4,7 @@ import base64
 import json
 import os
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,8 @@ from dimerode.model.limits import memory
 from dimerode.readers.text import decode, read_bytes
 from dimerode.results.atomic import as_path
 from dimerode.results.files import is_netcdf
+
+UNPACKED_PARTS = 8  # an input may unpack to one of so many parts of the memory
 
 
 @dataclass
@@ -34,7 +36,7 @@ class Source:
         return cls(path.name, decode(read_bytes(path), str(path)), overrides, path)
 
     @classmethod
-    def from_attrs(cls, attrs: Mapping[Any, Any], name: str) -> "Source":
+    def from_attrs(cls, attrs: Mapping[Hashable, Any], name: str) -> "Source":
         """The inverse of `attrs`, for the result called `name`."""
         if "study" not in attrs:
             raise ModelError(f"{name} holds no study; only a result of 'dimerode run' or dm.run_study can be rerun")
@@ -75,7 +77,7 @@ class Source:
 
 def _unpack(packed: str) -> bytes:
     stream = zlib.decompressobj()
-    data = stream.decompress(base64.b64decode(packed), memory() // 8)
+    data = stream.decompress(base64.b64decode(packed), memory() // UNPACKED_PARTS)
     if not stream.eof:
         raise ValueError("an input is cut short, or too large for this machine")
     return data

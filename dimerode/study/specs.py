@@ -2,12 +2,17 @@
 
 import json
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, TypeAlias
 
 from dimerode.model.errors import ModelError, suggest
 
+Toml: TypeAlias = Any  # a piece of a study. It is the schema that checks its type, when the study is read
+TomlTable = dict[str, Toml]
 Place = tuple[str | int, ...]
+
+LONGEST_SHOWN = 70  # characters
+COMPARED_KEYS = 10  # of a table, to tell which alternative was meant
 
 
 def spell_place(place: Place) -> str:
@@ -16,10 +21,17 @@ def spell_place(place: Place) -> str:
     return "".join(parts).lstrip(".") or "the study"
 
 
-def show(given: Any) -> str:
+def show(given: object) -> str:
     """A piece of TOML, short enough for a message."""
     text = "a table" if isinstance(given, dict) else json.dumps(given, ensure_ascii=False, default=str)
-    return text if len(text) <= 70 else text[:67] + "..."
+    return text if len(text) <= LONGEST_SHOWN else text[: LONGEST_SHOWN - len("...")] + "..."
+
+
+def unknown_name(given: TomlTable, place: Place, name: str, known: Collection[str]) -> ModelError:
+    """The error for a table whose `name` is none of those that are known."""
+    found = f"is {show(given['name'])}" if "name" in given else "is missing"
+    hint = suggest(name, known) or f"; use one of {', '.join(known)}"
+    return ModelError(f"{spell_place(place)}.name {found}{hint}")
 
 
 class UnknownKey(ModelError):
@@ -28,7 +40,7 @@ class UnknownKey(ModelError):
     place: Place = ()
 
     @classmethod
-    def at(cls, place: Place, known: Mapping[str, Any]) -> "UnknownKey":
+    def at(cls, place: Place, known: Collection[str]) -> "UnknownKey":
         hint = suggest(str(place[-1]).lower(), known) or f"; use one of {', '.join(known)}"
         error = cls(f"{spell_place(place)} is not a key{hint}")
         error.place = place
@@ -41,11 +53,11 @@ class Spec:
     def __init__(self, what: str, *types: type) -> None:
         self.what, self.types = what, types
 
-    def check(self, given: Any, place: Place) -> None:
+    def check(self, given: Toml, place: Place) -> None:
         if type(given) not in self.types:
             raise self.refusal(given, place)
 
-    def refusal(self, given: Any, place: Place) -> ModelError:
+    def refusal(self, given: object, place: Place) -> ModelError:
         return ModelError(f"{spell_place(place)} is {show(given)}; it must be {self.what}")
 
 
@@ -58,7 +70,7 @@ class ListOf(Spec):
         super().__init__(what, self.container)
         self.item = item
 
-    def check(self, given: Any, place: Place) -> None:
+    def check(self, given: Toml, place: Place) -> None:
         super().check(given, place)
         for key, item in given.items() if isinstance(given, dict) else enumerate(given):
             self.item.check(item, (*place, key))
@@ -77,7 +89,7 @@ class RowOf(Spec):
         super().__init__(what, list)
         self.items, self.least = items, least
 
-    def check(self, given: Any, place: Place) -> None:
+    def check(self, given: Toml, place: Place) -> None:
         if type(given) is not list or not self.least <= len(given) <= len(self.items):
             raise self.refusal(given, place)
         for k, (spec, item) in enumerate(zip(self.items, given, strict=False)):
@@ -93,7 +105,7 @@ class Keys(Spec):
         super().__init__(f"a table with the keys {', '.join(keys)}", dict)
         self.keys, self.required, self.one_of = keys, required.split(), one_of.split()
 
-    def check(self, given: Any, place: Place) -> None:
+    def check(self, given: Toml, place: Place) -> None:
         super().check(given, place)
         for key in given:
             if key not in self.keys:
@@ -116,7 +128,7 @@ class Either(Spec):
         self.options: list[Spec] = [one for option in options for one in getattr(option, "options", [option])]
         super().__init__(what, *(kind for option in options for kind in option.types))
 
-    def check(self, given: Any, place: Place) -> None:
+    def check(self, given: Toml, place: Place) -> None:
         super().check(given, place)
         fitting = [option for option in self.options if type(given) in option.types]
         tables = [option for option in fitting if isinstance(option, Keys)]
@@ -134,6 +146,6 @@ class Either(Spec):
             raise
 
 
-def _likeness(table: Keys, given: Mapping[str, Any]) -> tuple[int, int]:
-    keys = list(given)[:10]
+def _likeness(table: Keys, given: Mapping[str, Toml]) -> tuple[int, int]:
+    keys = list(given)[:COMPARED_KEYS]
     return sum(key in table.keys for key in keys), sum(bool(suggest(key, table.keys)) for key in keys)

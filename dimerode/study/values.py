@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,19 +12,21 @@ from dimerode.model.errors import ModelError, within
 from dimerode.model.limits import require_memory
 from dimerode.model.numbers import numeric, real_number, whole_number
 from dimerode.model.parser import parse
-from dimerode.model.values import Pulse, Samples
+from dimerode.model.values import Pulse, Samples, Value
 from dimerode.readers.arrays import read_npy
 from dimerode.readers.samples import parse_samples
 from dimerode.readers.splitting import split_tables
 from dimerode.readers.text import decode
 from dimerode.study.source import Source
-from dimerode.study.specs import show
+from dimerode.study.specs import Toml, TomlTable, show
 
 BYTES_PER_POINT = 200  # of a range: its copies, its coordinate, and the least that a run records there
+MOST_POINTS = 10**30  # more are counted as so many, which are refused anyway
+WHOLE_STEPS = 1e-9  # a range that is this nearly a whole number of steps ends at its stop
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
-def constant(given: Any, where: str) -> Any:
+def constant(given: Toml, where: str) -> Any:
     """A number, or lists of them, with any arithmetic in quotes worked out. TOML has no complex numbers of its own."""
     if isinstance(given, list):
         return [constant(item, where) for item in given]
@@ -37,7 +39,7 @@ def constant(given: Any, where: str) -> Any:
     return node.leaf
 
 
-def spaced(given: dict[str, Any], where: str) -> np.ndarray:
+def spaced(given: TomlTable, where: str) -> np.ndarray:
     """The points of `{ start, stop, num }` or `{ start, stop, step }`."""
     start, stop = (real_number(constant(given[key], f"{where}.{key}"), f"{where}.{key}") for key in ("start", "stop"))
     endpoint, log = given.get("endpoint", True), given.get("log", False)
@@ -47,15 +49,16 @@ def spaced(given: dict[str, Any], where: str) -> np.ndarray:
         raise ModelError(f"{where} has log = true, so it needs num, and a start and stop of one sign, neither zero")
     if "step" in given:
         step = real_number(constant(given["step"], f"{where}.step"), f"{where}.step")
-        if not step or (steps := min((stop - start) / step, 1e30)) < 0:
+        if not step or (steps := min((stop - start) / step, MOST_POINTS)) < 0:
             raise ModelError(f"{where}.step is {step:g}, which does not lead from {start:g} to {stop:g}; change it")
-        if abs(steps - round(steps)) < 1e-9 * steps:
+        if abs(steps - round(steps)) < WHOLE_STEPS * steps:
             num = round(steps) + endpoint
         else:
             num, stop, endpoint = math.floor(steps) + 1, start + math.floor(steps) * step, True
     else:
         num = whole_number(given["num"], f"{where}.num", 1)
-    require_memory(BYTES_PER_POINT * min(num, 10**30), f"{where}, with its {min(num, 10**30):.3g} points,", "use fewer")
+    points = min(num, MOST_POINTS)
+    require_memory(BYTES_PER_POINT * points, f"{where}, with its {points:.3g} points,", "use fewer")
     return (np.geomspace if log else np.linspace)(start, stop, num, endpoint=endpoint)
 
 
@@ -76,22 +79,22 @@ class Translator:
         """The label that reads as `given` does. A TOML key is always text, even where the site is an integer."""
         return int(given) if self.integers and _INTEGER.fullmatch(str(given)) else str(given)
 
-    def by_label(self, given: dict[str, Any], where: str, read: Callable[[Any, str], Any]) -> dict[Any, Any]:
+    def by_label(self, given: TomlTable, where: str, read: Callable[[Any, str], Any]) -> dict[Hashable, Any]:
         return {self.label(key): read(item, f"{where}.{key}") for key, item in given.items()}
 
-    def numbers(self, given: Any, where: str) -> Any:
+    def numbers(self, given: Toml, where: str) -> Any:
         """A number, lists of numbers, a range, or the numbers in a file."""
         if not isinstance(given, dict):
             return constant(given, where)
         return self._from_file(given, where) if "file" in given else spaced(given, where)
 
-    def array(self, given: Any, where: str) -> Any:
+    def array(self, given: Toml, where: str) -> Any:
         """Like `numbers`, but a table is by label."""
         if isinstance(given, dict) and "file" not in given:
             return self.by_label(given, where, self.numbers)
         return self.numbers(given, where)
 
-    def value(self, given: Any, where: str) -> Any:
+    def value(self, given: Toml, where: str) -> Value:
         """A number, an expression, samples or a pulse."""
         if not isinstance(given, dict):
             return given
@@ -103,7 +106,7 @@ class Translator:
                 return parse_samples(self.source.read(given["samples"]), given["samples"], given.get("column"), kind)
             return Samples(self.numbers(given["times"], "times"), self.numbers(given["values"], "values"), kind)
 
-    def per_site(self, given: Any, where: str) -> Any:
+    def per_site(self, given: Toml, where: str) -> Value | list[Value] | dict[Hashable, Value] | np.ndarray:
         """One value for all sites, one for each, or some by label."""
         if isinstance(given, list):
             return [self.value(item, f"{where}[{k}]") for k, item in enumerate(given)]
@@ -111,7 +114,7 @@ class Translator:
             return self.value(given, where)
         return self._from_file(given, where) if "file" in given else self.by_label(given, where, self.value)
 
-    def entries(self, given: list[list[Any]], where: str) -> dict[tuple[Any, Any], Any]:
+    def entries(self, given: list[list[Toml]], where: str) -> dict[tuple[int | str, int | str], Value]:
         """`[[i, j, value], …]` as a mapping."""
         mapping = {}
         for k, (i, j, *value) in enumerate(given):
@@ -121,7 +124,7 @@ class Translator:
             mapping[pair] = self.value(value[0], f"{where}[{k}]") if value else 1
         return mapping
 
-    def _from_file(self, given: dict[str, Any], where: str) -> np.ndarray:
+    def _from_file(self, given: TomlTable, where: str) -> np.ndarray:
         name = given["file"]
         with within(where):
             data = self.source.read(name)

@@ -61,7 +61,7 @@ class Study:
         return result.assign_attrs(attrs)
 
 
-def _execution(keys: dict[str, Any], stack: ExitStack) -> Any:
+def _execution(keys: dict[str, Any], stack: ExitStack) -> "dimerode.Execution":
     if "scheduler" in keys:
         from dimerode.execution.cluster import connect  # needs an extra
 
