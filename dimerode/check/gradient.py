@@ -38,9 +38,10 @@ class GradientCheck(Check):
         scale = max(1.0, float(np.abs(slope).max()))
         wanted = SETTLED * ALARM * self.job.tol * scale
         directions = np.random.default_rng(0).normal(size=(min(DIRECTIONS, point.size), point.size))
+        unit = min(1.0, max(1.0, abs(goal_at(point))) / scale)  # a longer step would leave a steep slope far behind
         errors = []
         for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
-            errors.append(abs(_misfit(goal_at, point, slope, direction, wanted)) / scale)
+            errors.append(abs(_misfit(goal_at, point, slope, unit * direction, unit * wanted)) / (unit * scale))
         monitor.labels["checked_against"] = self.witness
         self.judge(max(errors), equation, member, monitor)
         return max(errors)

@@ -197,6 +197,12 @@ def test_the_check_steps_to_one_side_of_a_rate_of_zero():
     assert dm.gradient(network, 0, SECOND, wrt=params, params=params, until=2, check=True).check_error < 1e-6
 
 
+def test_the_check_takes_short_steps_along_a_tiny_parameter():
+    found = dm.gradient(DIMER, 0, SECOND, wrt="J", params={"J": 1e-12}, until=1e12, check=True)
+    assert float(found.J_gradient) == pytest.approx(1e12 * np.sin(2), rel=1e-6)
+    assert found.check_error < 1e-6
+
+
 def test_the_check_notices_a_wrong_gradient(monkeypatch):
     close = Ledger.close
     monkeypatch.setattr(Ledger, "close", lambda self: {name: own + 1e-4 for name, own in close(self).items()})
