@@ -25,7 +25,7 @@ UNDAMPED = 1e-10  # of the size of H
 LOST_POSITIVITY = 0.1  # of the trace: an eigenvalue so far below zero is no small error of an approximation
 DIVERGED = 1e-3
 FEW_UNKNOWNS = 300  # all the eigenvalues of so small a generator are found in a few hundredths of a second
-UNSTABLE_RATE = 1e-7  # of the largest of them
+UNSTABLE_RATE = 1e-7  # of the largest of them, or of the size of H, since they may all be rounding
 DEEPER = "raise the hierarchy's depth and terms, or leave them out so that it converges by itself"
 
 
@@ -125,7 +125,7 @@ class Member:
         generator = self.resolvent.generator
         if generator.state_size() <= FEW_UNKNOWNS:
             energies = linalg.eigvals(generator.state_graph().dense()[0])
-            if energies.imag.max() > UNSTABLE_RATE * np.abs(energies).max():
+            if energies.imag.max() > UNSTABLE_RATE * max(np.abs(energies).max(), self.resolvent.scale):
                 raise self._unstable("one of its modes grows without bound")
 
     def _require_positive(self, rho: np.ndarray) -> None:

@@ -67,3 +67,10 @@ def test_what_it_cannot_do_is_pointed_to_the_hierarchy():
         uncoupled(Ohmic(0.1, 1, 1, 0.5), 1, "redfield")
     with pytest.raises(dm.ModelError, match="theory='hierarchy'"):
         dm.simulate(dm.Network({(0, 1): "cos(t)"}, bath=Drude(0.1, 1, 1), theory="redfield"), 0, 1)
+
+
+@pytest.mark.parametrize("secular", [False, True])
+def test_a_lone_site_keeps_its_population_for_ever(secular):
+    site = dm.Network({}, sites=[0], bath=Drude(0.1, 1, 1), theory=Redfield(secular=secular))
+    close(dm.steady_state(site).norm, 1)
+    close(dm.efficiency(site, 0).remaining, 1)
