@@ -12,6 +12,7 @@ from dimerode.equation.equation import Equation
 from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
+from dimerode.methods.rounding import TINY
 from dimerode.methods.spectra.line_shapes import line_shapes
 from dimerode.methods.spectra.poles import Light, UndampedLine
 from dimerode.model.ensemble import Ensemble
@@ -28,7 +29,6 @@ from dimerode.tasks.task import Task, model_for, refuse_trajectories
 
 LIFETIMES = 10  # after so many times ħ/broadening, nothing is left of the coherence
 BATCH_TERMS = 2**21  # lines times energies that hide the fixed cost of a batch
-TINY = float(np.finfo(float).tiny)
 
 
 def absorption(

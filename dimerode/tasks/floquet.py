@@ -27,9 +27,12 @@ from dimerode.tasks.task import refuse_trajectories
 
 SPREAD = 32  # the largest ratio of periods among members whose drives are fitted together
 LEAST_BATCH = 32
+MARGIN = 0.1  # of tol, for U
 ROUNDING = 1e-15  # of U's largest entry
 UNDERFLOW = 1e-145  # the stepper's norms are squares, so it does not control errors far below this
 NORMAL = 1e-11  # of U's largest entry: if its Schur form has nothing larger off the diagonal, the modes are orthogonal
+LEAST_SINGULAR = 1e-30  # stands for a singular value of zero, where modes coalesce
+VISIBLE = 10  # roundings: of a mode that keeps less over a period, the decay is not known
 PHASE_DIGITS = 11  # phases that agree so far are sorted by their decay
 
 
@@ -97,7 +100,7 @@ class _Floquet(Columns):
             require_periodic(self.model, equation, periods, members)
             times, which = np.unique(periods[members], return_inverse=True)
             # A quasienergy's error is U's over the period, and over the eigenvalue's modulus if that is small.
-            tol = ROUNDING if equation.loses() else 0.1 * self.tol * min(1, times[0]) / np.sqrt(equation.size)
+            tol = ROUNDING if equation.loses() else MARGIN * self.tol * min(1, times[0]) / np.sqrt(equation.size)
             matrices = self.matrices(equation, members, times, tol, monitor)[np.arange(members.size), which]
             for member, u in zip(members.tolist(), matrices, strict=True):
                 energies, states, doubt = self._diagonalise(u, periods[member], equation.loses())
@@ -116,13 +119,13 @@ class _Floquet(Columns):
             values, states = linalg.eig(u)
             # An eigenvalue magnifies U's rounding by the length of its row of the inverse of the modes.
             _, singular, right = linalg.svd(states)
-            condition = np.linalg.norm(right.T / np.maximum(singular, 1e-30), axis=1)
+            condition = np.linalg.norm(right.T / np.maximum(singular, LEAST_SINGULAR), axis=1)
         phases, doubt = -np.angle(values), ""
         energies = phases / period
         if lossy:
             rounding = ROUNDING * size + UNDERFLOW
             with np.errstate(divide="ignore", invalid="ignore"):
-                growth = np.where(np.abs(values) > 10 * rounding, np.log(np.abs(values)), np.nan)
+                growth = np.where(np.abs(values) > VISIBLE * rounding, np.log(np.abs(values)), np.nan)
             energies = (phases + 1j * growth) / period
             allowed = np.abs(values) * self.tol * max(period, np.abs(np.nan_to_num(growth)).max())
             doubt = _doubt(allowed, rounding, condition)

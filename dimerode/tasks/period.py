@@ -18,6 +18,7 @@ REPEATS = (1, 2, 3, 7, 29)  # the equation is compared with itself after these n
 FRACTIONS = (0.1234, 0.4321, 0.7713)  # at these places in each piece of its drives,
 SLACK = 1e-7  # to this part of its largest drive for each period
 FIT = 1e-6  # the error of the fit that finds the pieces
+PIECES = 64  # into which it first tries to cut the two periods
 SLIVER = 1e-11  # of the time: a narrower piece holds only a jump
 NUMBERS = 2**22  # the most values that are compared at once
 LATE = np.array([0.0382, 0.382, 0.618, 1.0])  # where in a run it is compared again, far more closely:
@@ -40,10 +41,10 @@ def read_period(period: float | str | None, model: Model) -> Node | None:
 
 def require_one_period(period: Node | None, sweep: Sweep) -> None:
     """Refuse a period that would differ from place to place."""
-    for name in period.names & sweep.per.keys() if period else ():
-        raise ModelError(
-            f"period reads {name!r}, which has one value for each {sweep.per[name]}; a network has one period"
-        )
+    if period and (local := period.names & sweep.per.keys()):
+        name = min(local)
+        cause = f"period reads {name!r}, which has one value for each {sweep.per[name]}"
+        raise ModelError(cause, "a network has one period")
 
 
 def periods_of(period: Node, members: Members) -> np.ndarray:
@@ -186,7 +187,7 @@ def _pieces(equation: Equation, start: float, direction: int, length: float) -> 
     """Where each piece of the drives begins, counted from the start, and its width."""
     bounds = bounds_over(equation, (start, start + direction * length), equation.noisy())
     fitter, begin = Fitter(equation, float(bounds.strength.sum()), bounds.pace, direction), direction * start
-    fitter.guess = max(fitter.guess, length / 64)  # the pieces need not suit a stepper
+    fitter.guess = max(fitter.guess, length / PIECES)  # the pieces need not suit a stepper
     edges = np.array([begin])
     while edges[-1] < begin + length:
         edges = np.append(edges, fitter.fit(edges[-1], begin + length, FIT / length, length).edges[1:])

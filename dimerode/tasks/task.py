@@ -1,4 +1,4 @@
-"""What the public runs share: their first checks, the form of the stage, and members that have baths."""
+"""What the public runs share: their first checks, and members that have baths."""
 
 from collections.abc import Mapping
 from functools import cached_property, partial
@@ -23,6 +23,7 @@ from dimerode.results.dataset import Layout
 DENSITY_COPIES = {"constant": 12, "driven": 36}  # arrays of its size that a run holds: series, taps and outputs
 THERMAL_BATCHES = 256  # members with baths are solved one by one and differ in cost, so their batches are many
 TRUNCATION = ("bath_error", "hierarchy_depth", "hierarchy_size")
+NOT_UNRAVELLED = ("gain", "pump", "bath")  # the kinds of term that trajectories cannot follow
 EVOLVE_DENSITY = Remedy("evolve the density matrix, without trajectories", "set trajectories = false")
 
 
@@ -36,18 +37,17 @@ def needs_density(model: Model, sweep: Sweep) -> bool:
     if sweep.unravelled:
         if not model.hermitian:
             raise ModelError("trajectories need a Hermitian network", EVOLVE_DENSITY)
-        model.refuse(("gain", "pump", "bath"), "trajectories", EVOLVE_DENSITY)
+        model.refuse(NOT_UNRAVELLED, "trajectories", EVOLVE_DENSITY)
         return False
     if model.noisy:
         remedy = Remedy(
             "unravel it with ensemble=dm.Ensemble(samples, average=True, trajectories=True)",
             "unravel it with an [ensemble] that has samples = N, average = true and trajectories = true",
         )
-        can_unravel = model.hermitian and model.kinds.isdisjoint(("gain", "pump", "bath"))
+        can_unravel = model.hermitian and model.kinds.isdisjoint(NOT_UNRAVELLED)
         size = 16.0 * model.size**2 * DENSITY_COPIES["driven" if model.timed else "constant"]
-        require_memory(
-            size, f"the density matrix of {model.size:,} sites", remedy if can_unravel else "use fewer sites"
-        )
+        what = f"the density matrix of {model.size:,} sites"
+        require_memory(size, what, remedy if can_unravel else "use fewer sites")
     return model.noisy
 
 

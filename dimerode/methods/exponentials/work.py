@@ -17,13 +17,12 @@ from dimerode.methods.exponentials.dense import (
     is_whole_loss,
     live_integrands,
 )
+from dimerode.methods.memory import fits
 from dimerode.methods.shadow import SHADOWED
-from dimerode.model.limits import MEMORY_SHARE, memory
 
 LARGEST = 8192  # entries of a state. One product of larger matrices would keep Ctrl-C waiting for too long
 LARGEST_LOSSY = 2048  # the same for one search for modes that are not orthogonal
 RESIDUAL = 4  # roundings of H, which such modes are likely to leave
-ALWAYS_FITS = 1024
 MATRIX_BYTES = 160  # for each entry of the matrix, with the copies that a method holds
 SERIES_BYTES = 2**30  # the most for the terms of dense products
 MILD_GROWTH = 3.0  # dense products allow a state to grow by e to this power
@@ -96,7 +95,7 @@ def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
         return None
     if equation.drives and (problem.may_grow or equation.held_edges() is None):
         return None
-    if size > ALWAYS_FITS and MATRIX_BYTES * size**2 > MEMORY_SHARE * memory():
+    if not fits(MATRIX_BYTES * size**2):
         return None
     frames = frame_edges(problem).size + 1 if equation.drives else 1
     live = live_integrands(problem)
@@ -108,6 +107,9 @@ def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
     is_normal = bool((bounds.slowest == bounds.fastest).all())
     if equation.drives:
         is_normal = is_normal and not (equation.loss().where.size or equation.collective.where.size)
+    is_even = problem.times.size <= frames
+    if frames == 1 and not is_even:
+        is_even = even_spacing(np.abs(problem.times - problem.start)) > 0
     rounded = rounding.PER_RADIAN * bounds.pace
     return Sizes(
         size=size,
@@ -121,8 +123,7 @@ def measure(problem: Problem, bounds: Bounds) -> Sizes | None:
         integrals=integrals,
         moments=problem.moments and live.size > 0,
         mixed=problem.density,
-        is_even=problem.times.size <= frames
-        or (frames == 1 and even_spacing(np.abs(problem.times - problem.start)) > 0),
+        is_even=is_even,
         is_real=is_real,
         is_normal=is_normal and not problem.density,
         is_chain=is_real and len(graph.pairs) < size and bool((np.abs(np.diff(graph.pairs)) == 1).all()),

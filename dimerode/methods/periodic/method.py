@@ -8,12 +8,12 @@ import numpy as np
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.parts import part_of, states_of
 from dimerode.equation.problem import Frames, Integrands, Problem
+from dimerode.methods.memory import fits
 from dimerode.methods.method import Method, blank_frames
 from dimerode.methods.pace import scales_of, with_pulses
 from dimerode.methods.periodic.cycle import Cycle
 from dimerode.methods.periodic.powers import FLOP_SECONDS
 from dimerode.methods.periodic.repeats import Repeats
-from dimerode.model.limits import memory
 from dimerode.monitor import Monitor
 
 SERIES = "period"
@@ -21,7 +21,7 @@ LEAST_PERIODS = 2
 GROUP_BYTES = 2**26  # members are taken together while their matrices fit in this,
 KEPT_BYTES = 2**28  # and these are kept from one output to the next while all of them fit in this
 SPARE_MATRICES = 40  # beside the powers: the series that finds P holds one for each of its terms
-MEMORY_SHARE = 0.3
+POWERS_SHARE = 0.3  # of the memory, for the matrices of one member
 FEW_OUTPUTS, MANY_OUTPUTS = 256, 4096  # are taken at once; many if a basis of fewer states than the few serves them all
 FEW_TALLIED = 64  # in place of those few, where every output ends a step of every state
 RUN_SECONDS, LEVEL_SECONDS = 5e-4, 1e-5  # to set up a run of one period, and to take one binary digit
@@ -114,7 +114,7 @@ def periodic_work(problem: Problem, bounds: Bounds, periods: float) -> float:
     each_bytes, size = member_bytes(problem, periods), problem.initial.shape[1]
     if not problem.equation.drives or problem.unravelling or problem.ports:
         return math.inf
-    if each_bytes > KEPT_BYTES and each_bytes > MEMORY_SHARE * memory():
+    if not fits(each_bytes, POWERS_SHARE):
         return math.inf
     members, groups = problem.period.size, len(groups_of(problem.period, each_bytes))
     components, basis = len(problem.who) // members, Cycle.basis_size(problem)

@@ -12,12 +12,13 @@ from dimerode.equation.equation import Equation
 from dimerode.equation.generator import coherence_graph, drained_graph
 from dimerode.equation.graph import Graph
 from dimerode.equation.quantity import Quantity
+from dimerode.methods.memory import fits, if_it_fits
 from dimerode.methods.spectra.bands import Band
 from dimerode.methods.spectra.eigenproblem import GENERAL_WORK, HERMITIAN_WORK
 from dimerode.methods.spectra.lanczos import by_lanczos
 from dimerode.methods.spectra.poles import NO_WIDTH, Light, UndampedLine, by_poles, by_schur
 from dimerode.model.errors import ModelError, Remedy, SolverError
-from dimerode.model.limits import MEMORY_SHARE, memory, require_memory
+from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor
 
 DENSE_ONE_WIDTH, DENSE_MANY_WIDTHS = 300, 48  # sites, up to which nothing beats diagonalising
@@ -57,7 +58,7 @@ def _has_one_width(graph: Graph) -> bool:
 
 
 def _dense_seconds(graph: Graph) -> float:
-    if DENSE_BYTES * graph.size**2 > MEMORY_SHARE * memory():
+    if not fits(DENSE_BYTES * graph.size**2):
         return math.inf
     return graph.size**3 * (HERMITIAN_WORK if _has_one_width(graph) else GENERAL_WORK)
 
@@ -117,7 +118,7 @@ def _without_modes(
     if not matrix.data.imag.any():
         matrix = matrix.real.copy()
     band, used = Band(matrix), np.flatnonzero(probes.any(axis=1))
-    band_seconds = z.size * band.seconds(used.size) if band.bytes() < MEMORY_SHARE * memory() else math.inf
+    band_seconds = if_it_fits(z.size * band.seconds(used.size), band.bytes())
     direct_seconds = min(band_seconds, dense_seconds)
     step_seconds = used.size * (3e-5 + 2e-9 * matrix.nnz + 8e-9 * graph.size + 1.5e-8 * z.size)
     step_seconds *= 1 if _has_one_width(graph) else 4

@@ -15,7 +15,7 @@ from dimerode.equation.problem import Integrands, Problem
 from dimerode.equation.quantity import Quantity, stack
 from dimerode.methods.lifetimes.lyapunov import fold, unfold
 from dimerode.methods.lifetimes.member import MOST_WARNINGS, unbounded
-from dimerode.methods.lifetimes.solvers import if_it_fits
+from dimerode.methods.memory import fits
 from dimerode.methods.periodic.cycle import Cycle
 from dimerode.methods.rounding import PER_RADIAN
 from dimerode.methods.steady.limit import SIMULATE, Steady, settled_state, too_large
@@ -125,10 +125,8 @@ class _Decomposed(_Mixed):
 
     def __init__(self, problem: Problem, cycle: Cycle, rounding: float) -> None:
         super().__init__(problem, cycle, rounding)
-        propagator, where = (
-            cycle.propagator[0].T[np.ix_(self.on_sites, self.on_sites)],
-            self.equation.members.describe(0),
-        )
+        propagator = cycle.propagator[0].T[np.ix_(self.on_sites, self.on_sites)]
+        where = self.equation.members.describe(0)
         cycle.monitor.poll(SVD_SECONDS * len(propagator) ** 3)
         if self.equation.may_grow and np.abs(linalg.eigvals(propagator)).max() > 1 + SURE_GROWTH:
             raise unbounded(where, SIMULATE)
@@ -170,7 +168,7 @@ class _Krylov(_Mixed):
         weights, misfit = np.zeros(0), float(np.linalg.norm(b))
         while misfit > SURELY_STILL * self.rounding * max(size, float(np.linalg.norm(weights))):
             steps = len(basis)
-            if steps > MOST_PERIODS or math.isinf(if_it_fits(0, 16.0 * steps * b.size)):
+            if steps > MOST_PERIODS or not fits(16.0 * steps * b.size):
                 cause = f"the limit cycle{self.equation.members.describe(0)} has too many slow modes to be found"
                 raise SolverError(cause, Remedy(*(f"add decay or noise, or {words}" for words in SIMULATE)))
             known, vector = np.array(basis), self._change(basis[-1])
@@ -196,7 +194,7 @@ def _limit(problem: Problem, period: float, monitor: Monitor) -> _Cyclic:
     if problem.density and unknowns > DENSE_UNKNOWNS and not equation.may_grow:
         return _Krylov(problem, cycle, rounding)
     is_huge = problem.density and unknowns > DENSE_WITH_GAIN
-    if is_huge or math.isinf(if_it_fits(0, 16.0 * MATRIX_COPIES * unknowns**2)):
+    if is_huge or not fits(16.0 * MATRIX_COPIES * unknowns**2):
         raise too_large(f"this driven network of {equation.size:,} sites")
     return (_Decomposed if problem.density else _Coherent)(problem, cycle, rounding)
 
@@ -215,9 +213,8 @@ def cyclic_steady_state(problem: Problem, initial: np.ndarray | None, entries: n
     for k, period in enumerate(periods):
         own = part_of(problem, slice(k, k + 1))._replace(times=np.array([period]))
         limit, where = _limit(own, period, monitor), own.equation.members.describe(0)
-        start = limit.as_start(
-            settled_state(limit, own.equation, where, None if initial is None else initial[k % len(initial)])
-        )
+        given = None if initial is None else initial[k % len(initial)]
+        start = limit.as_start(settled_state(limit, own.equation, where, given))
         cycle = Cycle(own, period, own.tol * min(1, period), monitor)
         means = cycle.integrals(start[None, None]).totals[0, 0] / period
         rates[k], (real, imaginary) = means[:count], means[count:].reshape(2, -1)

@@ -11,16 +11,16 @@ from dimerode.equation.bounds import Bounds
 from dimerode.equation.generator import Generator
 from dimerode.equation.noise import ENTRY_BYTES
 from dimerode.equation.problem import Problem
+from dimerode.methods.memory import fits
 from dimerode.methods.pace import Scales, first_window, scales_of
 from dimerode.methods.stepping.control import stepping_work
-from dimerode.model.limits import memory
 
 LEAST_RATE = 1e-100
 STAGES = 12
 DIRECT = 200  # up to so many unknowns in a step, they are solved for directly. A complex one counts as COMPLEX_UNKNOWN
 COMPLEX_UNKNOWN = 1.5
 STIFF = 10  # a generator that is not this many times its frequencies is left to the other methods
-MEMORY_SHARE, SURELY_FITS = 0.4, 2**28
+STEP_SHARE = 0.4  # of the memory, for the values of a step, and again for its factors
 COPIES = 10  # of the values at all the nodes
 
 # The number of steps:
@@ -74,7 +74,7 @@ class Costs:
         """The sparse factors for all the shifts of one step; infinite if they would not fit."""
         generator, shifts = self.generator, self.reals * STAGES // 2
         band = min(_band(generator) * self.size / generator.graph.size, self.size / 2)
-        if not _fits(FACTOR_BYTES * shifts * self.size * band):
+        if not fits(FACTOR_BYTES * shifts * self.size * band, STEP_SHARE):
             return math.inf
         return shifts * (FACTOR_SECONDS + self.size * (FACTOR_ROW_SECONDS + band**2 * FACTOR_FLOP_SECONDS))
 
@@ -82,10 +82,6 @@ class Costs:
         """The memory of a batch, without any sparse factors."""
         steps = 8 * self.reals * COPIES * STAGES * self.size * self.states
         return steps + ENTRY_BYTES * members * (self.size + 2 * self.generator.state_dimers())
-
-
-def _fits(size: float) -> bool:
-    return size < SURELY_FITS or size < MEMORY_SHARE * memory()
 
 
 def _band(generator: Generator) -> float:
@@ -111,7 +107,7 @@ def implicit_work(problem: Problem, bounds: Bounds) -> float:
         return math.inf
     scales = scales_of(problem, bounds)
     costs = Costs(problem, bounds, scales)
-    if bounds.pace < STIFF * scales.hopping or not _fits(costs.bytes(problem.equation.members.size)):
+    if bounds.pace < STIFF * scales.hopping or not fits(costs.bytes(problem.equation.members.size), STEP_SHARE):
         return math.inf
 
     short_steps = problem.duration / costs.reach
