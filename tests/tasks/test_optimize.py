@@ -216,3 +216,9 @@ REFUSALS = {
 def test_a_search_that_cannot_be_made_is_refused(message):
     with pytest.raises(dm.ModelError, match=message):
         dm.optimize(**QUICKEST | REFUSALS[message])
+
+
+def test_a_step_that_ends_a_rounding_short_of_its_bound_has_converged():
+    network = dm.Network({(0, 1): dm.Pulse("u", [0, 0.5, 1])}, energy={1: 1})
+    best = dm.optimize(network, 0, {"population": {1: 1}}, vary={"u": (0, 1.2)}, params={"u": 0.3}, until=1)
+    assert best.converged and best.u.values.tolist() == [1.2, 1.2]

@@ -14,6 +14,7 @@ STALL_STEPS, STALL_GAIN = 4, 0.1  # the search has stalled if so many steps gain
 LEVEL = 10.0  # × √tol of the goal's size or its steepest slope: a slope that is left at a maximum
 FLAT = 1e-3  # × tol of the goal's size: a slope that shows no way up
 NUDGE = 0.1  # of a unit
+SNAP = 1e-12  # of a unit: a step that is meant to reach a bound may fall short of it by rounding
 
 Landscape = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the goal and its gradient at a point
 
@@ -133,7 +134,8 @@ class Climb:
             nonlocal latest
             if not steps.any():
                 return at_origin
-            point = np.where(steps <= low, box.low, np.where(steps >= high, box.high, origin + steps * box.unit))
+            on_bounds = [steps <= low + SNAP, steps >= high - SNAP]
+            point = np.select(on_bounds, [box.low, box.high], origin + steps * box.unit)
             try:
                 found, gradient = self._look(np.clip(point, box.low, box.high))
             except (NoDerivative, SolverError):  # such as a rate of 0 on a bound: seem worse, so that it steps back
