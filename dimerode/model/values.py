@@ -124,7 +124,7 @@ def read_pulse(pulse: Pulse, given: object) -> np.ndarray:
         each = "interval between its times" if pulse.kind == "hold" else "of its times"
         raise ModelError(
             f"{what} has shape {samples.shape}, but its pulse has {count} samples, one for each {each}",
-            f"give {count} numbers, or one for all. A pulse is not swept: from a swept result, take one point with .sel",
+            f"give {count} numbers, or one for all. A pulse is not swept: take one point of a result with .sel",
         )
     return samples + np.zeros(count)
 
