@@ -54,6 +54,8 @@ class Each:
     def __init__(self, states: Iterable[StateLike] | Mapping[Hashable, StateLike]) -> None:
         if isinstance(states, str) or is_qobj(states) or not isinstance(states, Iterable):
             raise ModelError(f"Each is given {brief(states)}", "give a list of states, or a mapping {name: state}")
+        if library(states) == "pandas" and hasattr(states, "items"):  # a Series, or a table with a state in each column
+            states = dict(states.items())
         is_named = isinstance(states, Mapping) and library(states) != "networkx"
         self.names = list(states) if is_named else None
         self.states = list(states.values() if isinstance(states, Mapping) and is_named else states)

@@ -198,3 +198,17 @@ def test_a_rate_that_is_truly_negative_is_still_refused():
 def test_numbers_that_would_not_fit_once_written_out_are_refused(call):
     with refused("GB", "fewer values"):
         call()
+
+
+def test_each_keeps_the_names_of_a_series_and_of_a_tables_columns():
+    table = pd.DataFrame({"far": [1, 0, 0], "near": [0, 0, 1]}, index=["C", "B", "A"])
+    for states in (table, pd.Series({"far": "C", "near": "A"})):
+        run = at_start(dm.Each(states))
+        assert run.initial.values.tolist() == ["far", "near"]
+        close(run.population[:, 0], [[0, 0, 1], [1, 0, 0]])
+
+
+@pytest.mark.parametrize("rate", ["trap", "gain", "pump"])
+def test_a_matrix_of_rates_that_no_collapse_operator_gives_is_not_sent_there(rate):
+    with refused(f"{rate} is a matrix", "give its diagonal"):
+        DIMER.replace(**{rate: np.eye(2)})
