@@ -46,10 +46,8 @@ def _misplaced_matrix(kind: str) -> ModelError:
     cause = f"{kind} is a matrix, but it takes one value for each site"
     if kind == "energy":
         return ModelError(cause, "add the matrix to the couplings, or give its diagonal")
-    if kind in ("trap", "gain", "pump"):
-        return ModelError(cause, "give its diagonal. Only decay may be collective")
     remedy = Remedy("give a Lindblad operator L as collapse=[L]", "give a Lindblad operator under [[network.collapse]]")
-    return ModelError(cause, remedy)
+    return ModelError(cause, Remedy(*(f"give its diagonal if it holds rates, or {words}" for words in remedy)))
 
 
 def site_terms(kind: str, given: PerSite, places: Places, unit: str | None) -> list[Term]:

@@ -209,6 +209,6 @@ def test_each_keeps_the_names_of_a_series_and_of_a_tables_columns():
 
 
 @pytest.mark.parametrize("rate", ["trap", "gain", "pump"])
-def test_a_matrix_of_rates_that_no_collapse_operator_gives_is_not_sent_there(rate):
+def test_a_matrix_of_rates_for_each_site_is_pointed_to_its_diagonal(rate):
     with refused(f"{rate} is a matrix", "give its diagonal"):
         DIMER.replace(**{rate: np.eye(2)})
