@@ -1,4 +1,4 @@
-"""A state in as few numbers as hold it: a pure state's amplitudes, or the real numbers Re ρ + Im ρ of a mixed one."""
+"""A state in as few numbers as hold it: a pure state's amplitudes, or the folded entries of a mixed one."""
 
 from functools import cached_property
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from dimerode.equation.problem import Problem
 from dimerode.equation.quantity import Quantity, stack
+from dimerode.methods.hermitian import fold, unfold_entries
 
 
 class Coordinates:
@@ -21,14 +22,14 @@ class Coordinates:
 
     def of(self, states: np.ndarray) -> np.ndarray:
         """The coordinates of some states (…, entry)."""
-        return states.real + states.imag if self.mixed else states.astype(complex)
+        return fold(states) if self.mixed else states.astype(complex)
 
     def entries(self, y: np.ndarray, watch: np.ndarray | None = None) -> np.ndarray:
         """Some entries, or all, of the states with the coordinates y (…, coordinate)."""
         some = slice(None) if watch is None else watch
         if not self.mixed:
             return y[..., some]
-        return (0.5 + 0.5j) * y[..., some] + (0.5 - 0.5j) * y[..., self.mirror[some]]
+        return unfold_entries(y[..., some], y[..., self.mirror[some]])
 
     def rates(self, row: np.ndarray, col: np.ndarray, h: Quantity) -> tuple[np.ndarray, np.ndarray, Quantity]:
         """The entries of L in dy/dt = Ly, from those of H on the state's graph."""

@@ -37,10 +37,12 @@ from dimerode.tasks.record import LOSSES
 from dimerode.tasks.task import Task, model_for, needs_density
 
 NAMES = ("efficiency", "remaining", "transfer_time", "trapped", "decayed", "dwell", "share", "transferred")
-NONLINEAR = ("transfer_time", "share")
-INTEGRALS = ("trapped", "decayed", "dwell", "transferred", "jumped")  # the first tells a method how much matters
+RATIOS = ("transfer_time", "share")
+LINES = ("trapped", "decayed", "dwell", "transferred", "jumped")  # of the books. The first tells how much matters
 MARGIN = 1e-3  # of tol, for the amplitudes: a transfer time divides by an efficiency that may be small
 TRIALS = 32  # a trajectory samples its integrals at random times, at least so many in a window on average
+MEMBER_BYTES = 100.0  # × N², for a linear solve
+LATEST = 1e100  # the square of a later time might overflow
 LEAK = 1e-16  # of the couplings: the rate at which rounding feeds a trap from a dark state of a density matrix
 
 
@@ -85,7 +87,7 @@ def efficiency(
 
     layout = Layout(model, sweep, {})
     for name in NAMES:
-        if name not in NONLINEAR or sweep.averaged or not sweep.unravelled:
+        if name not in RATIOS or sweep.averaged or not sweep.unravelled:
             layout.add(name)
     if len(model.places.jumps) and not layout.clashes("jumped"):
         layout.add("jumped", optional=True)
@@ -134,7 +136,9 @@ class _Efficiency(Task):
 
     def state_bytes(self) -> float:
         if self.holds_densities:
-            return 100.0 * self.model.size**2 + collapse_bytes(self.model.places.operators) + super().state_bytes()
+            return (
+                MEMBER_BYTES * self.model.size**2 + collapse_bytes(self.model.places.operators) + super().state_bytes()
+            )
         return super().state_bytes() * (self.model.size / 2 if self.density else self.initial.components)
 
     def least_batch(self) -> int:
@@ -143,7 +147,7 @@ class _Efficiency(Task):
         return super().least_batch()
 
     def solve(self, equation: Equation, out: Arrays, monitor: Monitor) -> None:
-        books = Books(equation, [name for name in INTEGRALS if name in out])
+        books = Books(equation, [name for name in LINES if name in out])
         problem = self._problem(equation, books)
         if self.until == math.inf:
             found = plan_limit(problem, monitor).solve()
@@ -172,9 +176,8 @@ class _Efficiency(Task):
             is_trapped = trapped > THRESHOLD * problem.populations()
             out["transfer_time"][:] = arrival / np.where(is_trapped, trapped, np.nan)
             if self.density and self.until < math.inf:
-                self._doubt_the_time(
-                    problem, found, np.where(is_trapped, np.maximum(trapped, arrival), np.inf), monitor
-                )
+                size = np.where(is_trapped, np.maximum(trapped, arrival), np.inf)
+                self._doubt_the_time(problem, found, size, monitor)
         if self.check and "check_error" in out:
             self.check.compare(equation, out, found.end, monitor)
 
@@ -199,7 +202,7 @@ class _Efficiency(Task):
 
     def _doubt_the_time(self, problem: Problem, found: Outcome, size: np.ndarray, monitor: Monitor) -> None:
         """Rounding leaks what stays in a density matrix into the traps, and `transfer_time` weights that by t."""
-        error = LEAK * find_bounds(problem).width * min(self.until, 1e100) ** 2 * found.left.sum(axis=1)
+        error = LEAK * find_bounds(problem).width * min(self.until, LATEST) ** 2 * found.left.sum(axis=1)
         if (doubtful := error > self.tol * size).any():
             monitor.warnings.append(
                 f"transfer_time is uncertain{problem.equation.members.describe(int(doubtful.argmax()))}: population "

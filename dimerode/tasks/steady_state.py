@@ -98,7 +98,7 @@ def steady_state(
         layout.add(name)
     for name, observable in observables.items():
         layout.add(name, dtype=float if observable.real else complex, meaning=name)
-    job = _SteadyState(model, sweep, layout, tolerance(tol), _Inquiry(states, cycle, names, observables))
+    job = _SteadyState(model, sweep, layout, tolerance(tol), _SteadyRequest(states, cycle, names, observables))
     if check:
         job.check = SteadyCheck(job, cycle)
         layout.add("check_error")
@@ -108,9 +108,7 @@ def steady_state(
 def _read_period(period: float | str | None, model: Model) -> Node | None:
     if period is None and model.timed:
         give = Remedy("Give its period, such as period='2*pi/w'", 'Give its period, such as period = "2*pi/w"')
-        remedy = Remedy(
-            *(f"{first}; or, if it has none, {second}" for first, second in zip(give, SIMULATE, strict=True))
-        )
+        remedy = Remedy(*map("{}; or, if it has none, {}".format, give, SIMULATE))
         raise ModelError("the network depends on t, so its steady state is a mean over a period", remedy)
     return read_period(period, model)
 
@@ -127,7 +125,7 @@ def _read_record(record: str | Iterable[str] | None, model: Model) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-class _Inquiry(NamedTuple):
+class _SteadyRequest(NamedTuple):
     """The arguments of a steady state, read and checked."""
 
     initial: Initial | None
@@ -139,16 +137,16 @@ class _Inquiry(NamedTuple):
 class _SteadyState(Task):
     task = "steady_state"
 
-    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, inquiry: _Inquiry) -> None:
+    def __init__(self, model: Model, sweep: Sweep, layout: Layout, tol: float, request: _SteadyRequest) -> None:
         super().__init__(model, sweep, layout, tol)
-        self.inquiry = inquiry
+        self.request = request
         self.span = (0.0, 0.0)
-        if inquiry.period:
-            self.span = (0.0, float(periods_of(inquiry.period, sweep.members(0, 1))[0]))
+        if request.period:
+            self.span = (0.0, float(periods_of(request.period, sweep.members(0, 1))[0]))
         self.check: SteadyCheck | None = None
 
     def settings(self) -> Settings:
-        initial, period, _, observables = self.inquiry
+        initial, period, _, observables = self.request
         observe = {name: observable.operator for name, observable in observables.items()}
         return Settings(initial=initial, observe=observe, period=period)
 
@@ -176,20 +174,20 @@ class _SteadyState(Task):
 
     def _fill_from_state(self, equation: Equation, out: Arrays, monitor: Monitor) -> np.ndarray:
         """Fill the variables, and give ρ."""
-        inquiry, sites, initial = self.inquiry, self.layout.sites, self._initial(equation)
-        books = Books(equation, [line for name in inquiry.names for line in LINES.get(name, ())], sites)
+        request, sites, initial = self.request, self.layout.sites, self._initial(equation)
+        books = Books(equation, [line for name in request.names for line in LINES.get(name, ())], sites)
         if equation.drives:
             found = self._over_a_period(equation, initial, books, monitor)
         else:
             found = constant_steady_state(equation, initial, books.integrands, self.tol, monitor)
 
         rates, snapshot = books.read(found.rates), _snapshot(equation, found.rho)
-        for name in inquiry.names:
+        for name in request.names:
             if name in LINES:
                 out[name][:] = sum(rates[line] for line in LINES[name])
             else:
                 out[name][:] = snapshot.measure(name, sites)[:, 0]
-        for name, observable in inquiry.observables.items():
+        for name, observable in request.observables.items():
             out[name][:] = snapshot.expectation(observable)[:, 0]
         if self.check and "check_error" in out:
             self.check.compare(equation, initial, (found.rho, found.starts), out["check_error"], monitor)
@@ -197,15 +195,15 @@ class _SteadyState(Task):
 
     def _initial(self, equation: Equation) -> np.ndarray | None:
         """ρ (members or 1, site, site)."""
-        if self.inquiry.initial is None:
+        if self.request.initial is None:
             return None
         used, which = np.unique(equation.members.initial(), return_inverse=True)
-        densities = np.array([self.inquiry.initial.states[k].density() for k in used.tolist()])
+        densities = np.array([self.request.initial.states[k].density() for k in used.tolist()])
         return densities[which] if used.size > 1 else densities
 
     def _over_a_period(self, equation: Equation, initial: np.ndarray | None, books: Books, monitor: Monitor) -> Steady:
-        assert self.inquiry.period is not None
-        periods = periods_of(self.inquiry.period, equation.members)
+        assert self.request.period is not None
+        periods = periods_of(self.request.period, equation.members)
         require_periodic(self.model, equation, periods)
         density = self.model.noisy or equation.may_grow
         empty = np.zeros(equation.size, complex)
@@ -226,8 +224,9 @@ class _SteadyState(Task):
 
     def _entries(self, equation: Equation) -> np.ndarray:
         """The row and column of each entry of ρ that a variable is read from, but for its mirror image."""
-        names = ["purity"] if equation.thermal else [name for name in self.inquiry.names if name not in LINES]
-        entries = entries_for(equation, True, names, self.layout.sites, self.inquiry.observables.values())
+        names = ["purity"] if equation.thermal else [name for name in self.request.names if name not in LINES]
+        observables = self.request.observables.values()
+        entries = entries_for(equation, density=True, names=names, sites=self.layout.sites, observables=observables)
         entries = np.arange(equation.size**2) if entries is None else entries
         return np.unique(np.sort(np.stack(np.divmod(entries, equation.levels), axis=1)), axis=0)
 
@@ -236,4 +235,5 @@ def _snapshot(equation: Equation, rho: np.ndarray) -> Snapshot:
     """ρ (member, site, site) as a state at one time."""
     sites, nothing = np.arange(equation.size), np.zeros(0)
     frames = Frames(rho.reshape(len(rho), 1, -1), nothing, nothing)
-    return Snapshot(equation, frames, np.zeros(1), True, equation.entry(sites[:, None], sites).ravel())
+    watch = equation.entry(sites[:, None], sites).ravel()
+    return Snapshot(equation, frames, np.zeros(1), density=True, watch=watch)

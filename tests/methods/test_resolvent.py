@@ -9,9 +9,9 @@ import dimerode as dm
 from dimerode.equation.binding import bind
 from dimerode.equation.generator import master_generator
 from dimerode.equation.hierarchy import Exponentials, with_hierarchy
+from dimerode.methods.hermitian import hermitian_part
 from dimerode.methods.lifetimes import balance, resolvent, solvers
 from dimerode.methods.lifetimes.balance import balanced_generator
-from dimerode.methods.lifetimes.lyapunov import hermitian_part
 from dimerode.model.network import model_of
 from dimerode.model.sweep import Sweep
 from dimerode.monitor import Monitor

@@ -28,7 +28,7 @@ from dimerode.model.theory import Hierarchy
 
 MOST_WORK = 200.0  # the planner's seconds for one member's search,
 LONG_SEARCH = 50.0  # or so many times its first attempt, if the run is long by its nature
-MEMORY_SHARE = 0.4  # for an attempt that the user did not ask for
+ATTEMPT_SHARE = 0.4  # of the memory, for an attempt that the user did not ask for
 DEEPEST = 300
 GROWTH = 1.4  # each depth has at least so many times the matrices of the one before
 COMPARED = 4  # depths from which the error is extrapolated
@@ -157,7 +157,7 @@ class Search:
     def _obstacle(self, level: Level, depth: int) -> str:
         size = size_of(self.setting, level.baths, depth)
         following = f"the next hierarchy, of {size.matrices:,.0f} matrices,"
-        if size.memory > MEMORY_SHARE * memory():
+        if size.memory > ATTEMPT_SHARE * memory():
             return f"{following} would need {size.memory / 1e9:,.1f} GB"
         if self.spent + size.work > self.allowed or depth > DEEPEST:
             return f"{following} would take too long"

@@ -22,11 +22,9 @@ Results = Mapping[str, np.ndarray]
 Attempt = Callable[[Equation], Results]
 
 COPIES = {"constant": 10, "driven": 36}  # of the state, in a run
-LINK_BYTES, MODE_BYTES, GRAPH_BYTES = (
-    300,
-    6,
-    400,
-)  # for a matrix: each of its occupations; each mode; on a product graph
+# For a matrix:
+LINK_BYTES, MODE_BYTES = 300, 6  # for each of its occupations, and for each mode
+GRAPH_BYTES = 400  # for each entry of each of those occupations, on a product graph
 # Work, in the planner's seconds:
 BUILD_SECONDS, ENTRY_SECONDS, DENSE_SECONDS = 1e-5, 5e-9, 4e-9  # for a matrix; an entry in a stage; a cube of entries
 STAGES_PER_RADIAN = {"constant": 1.5, "driven": 10.0}

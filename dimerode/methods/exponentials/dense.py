@@ -14,6 +14,7 @@ from dimerode.equation.quantity import Quantity, add_at
 from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.exponentials.stretch import Stretch, Trace
+from dimerode.methods.hermitian import folded_generator, unfold_entries
 from dimerode.methods.rounding import TINY
 
 NO_CHANNELS = np.zeros((1, 1, 0))
@@ -165,8 +166,8 @@ class DenseProblem:
         if self.problem.equation.drives:
             h = h + self._driven(members, channels).reshape(-1, channels.shape[1], self.size, self.size)
         h = _for_each(h, members.size, channels.shape[1])
-        if self.problem.density:  # −iH acts on ρ, and this on Re ρ + Im ρ
-            return h.imag - h.real[:, :, self.coordinates.mirror]
+        if self.problem.density:
+            return folded_generator(h, self.coordinates.mirror)
         return h if h.dtype == float or h.imag.any() else np.ascontiguousarray(h.real)
 
     @cached_property
@@ -204,7 +205,7 @@ class DenseProblem:
         if not self.problem.density:
             return found
         own, mirrored = np.split(found, 2, axis=-1)
-        return (0.5 + 0.5j) * own + (0.5 - 0.5j) * mirrored
+        return unfold_entries(own, mirrored)
 
     def weights(self, rows: slice, channels: np.ndarray) -> np.ndarray:
         """The live integrands' weights: (row or 1, pool or 1, time, integrand)."""

@@ -19,8 +19,9 @@ from dimerode.methods.gradients.chain import Chain, Ledger
 from dimerode.methods.gradients.goal import Aim, Goal, aim_at_end
 from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import constant_sources, final_matrices, final_vectors
+from dimerode.methods.hermitian import fold, folded_generator, unfold
+from dimerode.methods.memory import fits
 from dimerode.methods.planner import plan
-from dimerode.model.limits import memory
 from dimerode.monitor import Monitor
 
 CALL_SECONDS = 2e-4  # for each member
@@ -71,7 +72,8 @@ def _of_columns(states: np.ndarray, adjoints: np.ndarray) -> Meetings:
 
 
 def _fits(problem: Problem, size: int) -> bool:
-    return not problem.equation.drives and 16 * MATRICES_HELD * problem.equation.members.size * size**2 < memory()
+    held = 16 * MATRICES_HELD * problem.equation.members.size * size**2
+    return not problem.equation.drives and fits(held, share=1.0)
 
 
 class ModePairs(_Whole):
@@ -140,19 +142,22 @@ class Frechet(_Whole):
         return np.array(found)
 
     def _of_densities(self, aim: Aim, monitor: Monitor) -> Meetings:
-        """Hermitian matrices are taken as real vectors. Two entries more, which hold 1 and t, feed the adjoint."""
+        """Hermitian matrices are folded, which keeps their inner products.
+
+        Two entries more, which hold 1 and t, feed the adjoint.
+        """
         problem, equation = self.problem, self.problem.equation
         size = equation.levels**2 * equation.matrices
         generators = np.zeros((self.members, size + 2, size + 2))
         generators[:, :size, :size] = _real_generators(equation)
         for k, source in enumerate(constant_sources(equation, aim.weights), size):
-            generators[:, k, : equation.levels**2] = _as_real(source.reshape(self.members, -1))
+            generators[:, k, : equation.levels**2] = fold(source.reshape(self.members, -1))
         generators[:, size + 1, :size] *= problem.duration  # the last entry holds t/T, which falls from 1 to 0
         generators[:, size, size + 1] = -1 / problem.duration
 
         initial, final = np.zeros((self.members, size + 2)), np.ones((self.members, size + 2))
-        initial[:, :size] = _as_real(np.array([equation.flattened(rho) for rho in problem.densities()]))
-        final[:, :size] = _as_real(final_matrices(aim, equation))
+        initial[:, :size] = fold(np.array([equation.flattened(rho) for rho in problem.densities()]))
+        final[:, :size] = fold(final_matrices(aim, equation))
         columns = self._integrals(generators, initial[:, :, None] * final[:, None], monitor)[:, :size].swapaxes(1, 2)
         times, dwelling = np.zeros((2, size + 2))
         dwelling[size], times[size + 1] = 1, problem.duration
@@ -160,18 +165,13 @@ class Frechet(_Whole):
         return Meetings(states, adjoints, times, np.ones(size + 2), dwelling)
 
 
-def _as_real(hermitian: np.ndarray) -> np.ndarray:
-    """Re ρ + Im ρ holds all of a Hermitian ρ, and keeps inner products."""
-    return hermitian.real + hermitian.imag
-
-
 def _as_matrices(real: np.ndarray, equation: Equation) -> np.ndarray:
     matrices = real.reshape(*real.shape[:2], equation.matrices, equation.levels, equation.levels)
-    return (0.5 + 0.5j) * matrices + (0.5 - 0.5j) * matrices.swapaxes(-1, -2)
+    return unfold(matrices)
 
 
 def _real_generators(equation: Equation) -> np.ndarray:
-    """The master equation for Re ρ + Im ρ: (member or 1, entry, entry)."""
+    """The master equation for folded matrices: (member or 1, entry, entry)."""
     h = product_graph(equation).dense()
     entries = np.arange(h.shape[1]).reshape(equation.matrices, equation.levels, equation.levels)
-    return h.imag - h.real[:, :, entries.swapaxes(1, 2).ravel()]
+    return folded_generator(h, entries.swapaxes(1, 2).ravel())

@@ -13,9 +13,9 @@ from dimerode.methods.gradients.chain import Ledger
 from dimerode.methods.gradients.goal import Aim
 from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import constant_sources
+from dimerode.methods.hermitian import hermitian_part
 from dimerode.methods.lifetimes.balance import balanced_generator, is_shared, one_member
 from dimerode.methods.lifetimes.linear_solve import in_lanes
-from dimerode.methods.lifetimes.lyapunov import hermitian_part
 from dimerode.methods.lifetimes.resolvent import Parts, Resolvent
 from dimerode.methods.lifetimes.small import solve_in_lanes
 from dimerode.monitor import Monitor
@@ -35,8 +35,8 @@ class _Limiter:
         if in_lanes(self.problem.equation, self.generator):
             i, j = np.triu_indices(size, 1)
             pairs = np.stack([i, j], axis=1).astype(np.int32)
-            is_one = (states == states[:1]).all()
-            limits, solved = solve_in_lanes(self.generator, states[: 1 if is_one else None, 0], members, pairs, False)
+            distinct = states[:1] if (states == states[:1]).all() else states
+            limits, solved = solve_in_lanes(self.generator, distinct[:, 0], members, pairs, moments=False)
             integral[:, 0, i, j], integral[:, 0, j, i] = limits.coherence, limits.coherence.conj()
             integral[:, 0, np.arange(size), np.arange(size)] = limits.dwell
         for member in np.flatnonzero(~solved).tolist():

@@ -15,13 +15,13 @@ from numpy.polynomial import chebyshev, legendre
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.equation import Equation
 from dimerode.equation.pieces import TERMS, Fitter, Window
+from dimerode.methods.rounding import TINY
 from dimerode.monitor import Monitor
 
 RADII = np.geomspace(0.15, 8, 16)  # the u that are tried
 MOST_NODES = 64  # in a panel
 FITTED_NODES = TERMS - 2  # in a panel on which the states themselves are to be fitted, as a drive is
 NOISE_ENTRIES = 2  # what a driven rate adds to a row of the generator, beside its drain
-TINY = 1e-300
 
 
 class Panels(NamedTuple):

@@ -20,7 +20,8 @@ from dimerode.methods.gradients.goal import Aim, Goal, aim_at_end
 from dimerode.methods.gradients.panels import Fits, GaussRule, Panels, Spacing
 from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import fed_by, final_matrices, final_vectors, integrands_of, unpumped
-from dimerode.methods.planner import Method, choose, plan
+from dimerode.methods.method import Method
+from dimerode.methods.planner import choose, plan
 from dimerode.methods.stepping.stepper import FIT, LONG_RUN, Stepping
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.limits import require_memory

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from dimerode.methods.lifetimes.lyapunov import hermitian_part, sylvester
+from dimerode.methods.hermitian import hermitian_part
+from dimerode.methods.lifetimes.lyapunov import sylvester
 
 THRESHOLD = 1e-13  # of the size of H: a slower rate counts as none, and closer levels as one
 SURELY_DARK = 1e-22  # rounding alone gives a dark state a rate below this,

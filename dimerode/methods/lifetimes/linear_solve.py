@@ -8,9 +8,9 @@ from dimerode.equation.equation import Equation
 from dimerode.equation.generator import Generator
 from dimerode.equation.problem import Problem
 from dimerode.kernel.lifetimes import Limits
+from dimerode.methods.hermitian import hermitian_part
 from dimerode.methods.lifetimes.balance import balanced_generator
 from dimerode.methods.lifetimes.dark import THRESHOLD
-from dimerode.methods.lifetimes.lyapunov import hermitian_part
 from dimerode.methods.lifetimes.member import Member, each_member
 from dimerode.methods.lifetimes.outcome import FINITE_TIME, Outcome
 from dimerode.methods.lifetimes.resolvent import resolvent_work

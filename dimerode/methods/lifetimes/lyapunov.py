@@ -1,32 +1,9 @@
-"""Hermitian matrices: their real form, and the equations of Sylvester and Lyapunov."""
+"""The equations of Sylvester and Lyapunov."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 UNSPLIT = 32  # a Sylvester equation up to this size goes to LAPACK whole
-
-
-def hermitian_part(x: np.ndarray) -> np.ndarray:
-    """(x + x†)/2, over the last two axes."""
-    return (x + x.conj().swapaxes(-1, -2)) / 2
-
-
-def fold(x: np.ndarray) -> np.ndarray:
-    """Re x + Im x, a real matrix that holds all of a Hermitian one, and has its norm."""
-    return x.real + x.imag
-
-
-def unfold(folded: np.ndarray) -> np.ndarray:
-    """The Hermitian matrix of a folded one."""
-    return (0.5 + 0.5j) * folded + (0.5 - 0.5j) * folded.swapaxes(-1, -2)
-
-
-def folded_map(superoperator: sparse.csr_array, size: int) -> sparse.csr_array:
-    """The real matrix by which a map of flattened Hermitian matrices acts on folded ones."""
-    transposed = np.arange(size * size).reshape(size, size).T.ravel()
-    folded = sparse.csr_array(superoperator.real + superoperator.imag[:, transposed])
-    folded.eliminate_zeros()
-    return folded
 
 
 def sylvester(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:

@@ -9,10 +9,11 @@ import numpy as np
 from dimerode.equation.generator import Generator
 from dimerode.kernel.block import REALS
 from dimerode.kernel.residual import residual
+from dimerode.methods.hermitian import hermitian_part
 from dimerode.methods.lifetimes.balance import liouvillian
-from dimerode.methods.lifetimes.lyapunov import hermitian_part
 from dimerode.methods.lifetimes.solvers import Action, Map, Poll
 from dimerode.methods.lifetimes.tiered import Tiered
+from dimerode.methods.rounding import TINY
 
 Residual = Callable[[np.ndarray, np.ndarray, float], np.ndarray]  # b + (L − shift) x, from b, x and the shift
 
@@ -20,7 +21,6 @@ SETTLED = 1e-13  # a relative change that counts as none
 LAST_BIT = 1e-18  # what a direct solver is refined to
 MOST_TERMS, FEWEST_TERMS = 25, 5  # of the series, unless it has settled
 SLOW_FALL = 0.3  # it is given up once its changes fall by less than this
-TINY = 1e-300
 
 
 def exact_residual(generator: Generator) -> Residual:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from dimerode.equation.generator import Generator
+from dimerode.methods.hermitian import hermitian_part
 from dimerode.methods.lifetimes.balance import is_quiet, only_hops, scale_of
 from dimerode.methods.lifetimes.dark import THRESHOLD, DarkStates, drain_of, is_diagonal, least_rate
-from dimerode.methods.lifetimes.lyapunov import hermitian_part
 from dimerode.methods.lifetimes.refinement import (
     LAST_BIT,
     Refined,
@@ -29,9 +29,9 @@ from dimerode.methods.lifetimes.solvers import (
     Reduced,
     Solver,
     SparseLU,
-    if_it_fits,
 )
 from dimerode.methods.lifetimes.tiered import Tiered
+from dimerode.methods.memory import if_it_fits
 
 SOLVERS: tuple[type[Solver], ...] = (DenseLU, SparseLU, Reduced, Iterated, Tiered)
 SMALL_LU = 14  # up to this many sites, choosing a solver would take longer than the dense one

@@ -11,6 +11,8 @@ from dimerode.methods.stepping.packing import aligned
 
 SMALL = 14  # sites
 BATCH = 1_500_000  # over N⁴: a member takes only microseconds
+MEMBER_COST = 40  # what a member costs beside its N⁴
+LEAST_BATCH = 8
 INITIAL = 1  # which of the workspace's matrices is ρ(0)
 
 
@@ -21,7 +23,7 @@ def suits_lanes(generator: Generator) -> bool:
 
 def least_in_lanes(size: int) -> int:
     """The members that it takes to hide the fixed cost of a batch."""
-    return max(8, BATCH // (size**4 + 40))
+    return max(LEAST_BATCH, BATCH // (size**4 + MEMBER_COST))
 
 
 def no_limits(members: int, size: int, pairs: int) -> Limits:

@@ -11,8 +11,9 @@ from scipy import linalg, sparse
 
 from dimerode.equation.generator import Generator
 from dimerode.equation.noise import ENTRY_BYTES, Transfers
-from dimerode.methods.lifetimes.lyapunov import Lyapunov, fold, folded_map, hermitian_part, unfold
-from dimerode.model.limits import MEMORY_SHARE, memory
+from dimerode.methods.hermitian import fold, folded_map, hermitian_part, unfold
+from dimerode.methods.lifetimes.lyapunov import Lyapunov
+from dimerode.methods.memory import if_it_fits
 
 Poll = Callable[..., None]
 Map = Callable[[np.ndarray], np.ndarray]
@@ -28,12 +29,6 @@ REDUCED_HANDICAP = 0.05
 ITERATED_HANDICAP = 2.0  # an iteration tells slow modes from dark ones less finely still
 ITERATIONS = 1000  # about how many a result takes
 CYCLE, CYCLE_GAIN = 120, 1e-6  # GMRES hands back to the refinement after so many steps, or with this residual
-SURELY_FITS = 1e8  # bytes
-
-
-def if_it_fits(work: float, size: float) -> float:
-    """The work of something that needs `size` bytes."""
-    return work if size < SURELY_FITS or size < MEMORY_SHARE * memory() else math.inf
 
 
 def dense_superoperator(generator: Generator) -> np.ndarray:
@@ -153,7 +148,7 @@ class Reduced(Solver):
     def __init__(self, generator: Generator, shift: float, poll: Poll) -> None:
         size, refills = generator.graph.size, generator.refills()
         self.fed = _fed_entries(refills, size)
-        feeds = folded_map(_transfer_matrix(refills, size), size)[self.fed]
+        feeds = folded_map(_transfer_matrix(refills.whole(), size), size)[self.fed]
         self._factorise(generator, shift, lambda x: feeds @ fold(x).ravel(), poll)
 
     def _factorise(self, generator: Generator, shift: float, feed: Map, poll: Poll) -> None:
@@ -183,8 +178,8 @@ def _fed_entries(transfers: Transfers, size: int) -> np.ndarray:
 
 
 def _transfer_matrix(transfers: Transfers, size: int) -> sparse.csr_array:
-    """What some transfers add to dρ/dt, on a flattened matrix."""
-    target, source, weight = transfers.whole()
+    """What some transfers add to a flattened matrix: to W as they are, and to dρ/dt if they are whole."""
+    target, source, weight = transfers
     return sparse.csr_array((weight.constant[0], (target @ [size, 1], source @ [size, 1])), (size**2, size**2))
 
 
@@ -213,8 +208,7 @@ class Action:
 
 def _half_map(transfers: Transfers, size: int) -> Map:
     """What some transfers add to W."""
-    target, source, weight = transfers
-    matrix = sparse.csr_array((weight.constant[0], (target @ [size, 1], source @ [size, 1])), (size**2, size**2))
+    matrix = _transfer_matrix(transfers, size)
     return lambda x: (matrix @ x.ravel()).reshape(x.shape)
 
 

@@ -20,11 +20,14 @@ from scipy import linalg, sparse
 
 from dimerode.equation.generator import Generator
 from dimerode.equation.noise import Tiers
-from dimerode.methods.lifetimes.lyapunov import fold, folded_map, unfold
-from dimerode.methods.lifetimes.solvers import DENSE_SECONDS, Poll, Solver, dense_superoperator, gmres, if_it_fits
+from dimerode.methods.hermitian import fold, folded_map, unfold
+from dimerode.methods.lifetimes.solvers import DENSE_SECONDS, Poll, Solver, dense_superoperator, gmres
+from dimerode.methods.memory import if_it_fits
+from dimerode.methods.rounding import TINY
 
 SAME_DAMPING = 1.5  # dampings within about this factor are of one kind,
 KINDS_BYTES = 2e8  # unless there are then too many to fit in this
+LEAST_DAMPING = 1e-6  # of the fastest rate: all slower ones are of one kind
 SKEW = 30.0  # mixings whose modes have a worse condition number than this, near critical damping, are left to GMRES
 KRYLOV_BYTES, FEWEST_STEPS, MOST_STEPS = 4e8, 20, 200  # of a cycle
 LINK_BYTES = 150.0  # for each link and site
@@ -69,9 +72,8 @@ class Links:
         """What the matrices of one tier add to those of another."""
         rows, cols, values = [], [], []
         for weights, entries in self._terms:
-            own = (self.tier[weights.row] == self.tier[target.start]) & (
-                self.tier[weights.col] == self.tier[source.start]
-            )
+            own = self.tier[weights.row] == self.tier[target.start]
+            own &= self.tier[weights.col] == self.tier[source.start]
             rows.append(np.add.outer((weights.row[own] - target.start) * self.entries, entries.row).ravel())
             cols.append(np.add.outer((weights.col[own] - source.start) * self.entries, entries.col).ravel())
             values.append(np.outer(weights.data[own], entries.data).ravel())
@@ -116,7 +118,8 @@ def _dampings(mixing: sparse.csr_array) -> Dampings:
 
 def _kinds(tier: np.ndarray, rates: np.ndarray, most: float) -> np.ndarray:
     """A kind for each matrix, ascending with the tier."""
-    damping, spacing = np.maximum(np.abs(rates.real), 1e-6 * np.abs(rates).max() + 1e-300), math.log(SAME_DAMPING)
+    damping = np.maximum(np.abs(rates.real), LEAST_DAMPING * np.abs(rates).max() + TINY)
+    spacing = math.log(SAME_DAMPING)
     while True:
         level = np.round(np.log(damping) / spacing)
         frequency = np.round(rates.imag / (spacing * np.exp(level * spacing)))

@@ -9,7 +9,7 @@ from dimerode.equation.bounds import find_bounds
 from dimerode.equation.parts import part_of
 from dimerode.equation.problem import Problem
 from dimerode.methods.lifetimes.outcome import Outcome, outcome_at
-from dimerode.methods.lifetimes.until_empty import UntilEmpty
+from dimerode.methods.lifetimes.until_empty import STAYING, UntilEmpty
 from dimerode.methods.pace import scales_of, with_pulses
 from dimerode.methods.periodic.method import SERIES, groups_of, member_bytes, periodic_work, run_work
 from dimerode.methods.periodic.repeats import Repeats
@@ -18,8 +18,7 @@ from dimerode.monitor import Monitor
 MOST_LEVELS = 46  # after 2 to this power of periods, a mode's rounding is a hundredth of it, and so hides its decay
 USUAL_LEVELS = 20
 VANISHED = 1e-20  # a propagator this small leaves nothing of any state
-STAYING = 20  # what is left might stay this many times as long as the run has lasted,
-SPENT = 1e-3  # and a state is spent once it could then add only this part of tol
+SPENT = 1e-3  # a state is spent once, by STAYING, it could add only this part of tol
 LIFETIMES = 25  # that it takes a network to empty
 QUICK = 0.05  # seconds: sums that take less are always worth their certainty
 

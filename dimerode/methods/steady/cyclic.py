@@ -13,7 +13,7 @@ from dimerode.equation.bounds import find_bounds
 from dimerode.equation.parts import part_of
 from dimerode.equation.problem import Integrands, Problem
 from dimerode.equation.quantity import Quantity, stack
-from dimerode.methods.lifetimes.lyapunov import fold, unfold
+from dimerode.methods.hermitian import fold, unfold
 from dimerode.methods.lifetimes.member import MOST_WARNINGS, unbounded
 from dimerode.methods.memory import fits
 from dimerode.methods.periodic.cycle import Cycle
