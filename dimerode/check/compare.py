@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from dimerode.equation.equation import Equation
 from dimerode.execution.batches import Job
 from dimerode.model.errors import CannotCheck, Remedy
@@ -56,6 +58,17 @@ class Check:
         """work(the equation of one member of a batch). A member with baths is a batch of its own already."""
         first = equation.members.start + member
         return work(equation) if equation.thermal else self.job.with_equation(first, first + 1, work)
+
+    def enter(
+        self, errors: np.ndarray, error: float | None, equation: Equation, member: int, monitor: Monitor, why_not: str
+    ) -> None:
+        """Put a member's error among those of its batch, and judge it. If it has none, say `why_not`."""
+        if error is None:
+            which = equation.members.describe(member)
+            monitor.warnings.append(f"{why_not} for {self.witness} to check the result{which}")
+        else:
+            errors[member] = error
+            self.judge(error, equation, member, monitor)
 
     def judge(self, error: float, equation: Equation, member: int, monitor: Monitor) -> None:
         """Warn of a member whose error is too large."""

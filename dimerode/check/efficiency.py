@@ -57,12 +57,7 @@ class EfficiencyCheck(Check):
         for k in self.among(equation):
             result = {name: array[k] for name, array in out.items()}
             error = self.alone(equation, k, partial(self._error, result, end, monitor))
-            if error is None:
-                member = equation.members.describe(k)
-                monitor.warnings.append(f"the excitation lives too long for {self.witness} to check the result{member}")
-            else:
-                out["check_error"][k] = error
-                self.judge(error, equation, k, monitor)
+            self.enter(out["check_error"], error, equation, k, monitor, why_not="the excitation lives too long")
 
     def _error(self, result: Variables, end: float, monitor: Monitor, equation: Equation) -> float | None:
         if end == np.inf:

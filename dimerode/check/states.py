@@ -19,6 +19,8 @@ from dimerode.model.states import Initial
 from dimerode.monitor import Monitor
 
 SMALL_HIERARCHY = 10.0  # seconds: a hierarchy that the Laplace solution would take longer over is integrated
+LARGE_HIERARCHY = 40_000  # dimers: a larger one is integrated without pricing the Laplace solution
+MEMORY_PART = 0.25  # for the states of the independent solution
 
 
 class StateCheck(Check):
@@ -31,7 +33,7 @@ class StateCheck(Check):
             require_small_product(job)
         self.vectors = 1 if density else initial.components
         entries = job.model.size**2 if density else job.model.size
-        if 16.0 * self.vectors * entries * times.size * len(self.members) > memory() / 4:
+        if 16.0 * self.vectors * entries * times.size * len(self.members) > MEMORY_PART * memory():
             raise refuse("its states at all its times would not fit in memory")
         for member in self.members:
             job.with_equation(member, member + 1, self._choose_witness)
@@ -45,7 +47,7 @@ class StateCheck(Check):
     def _choose_witness(self, equation: Equation) -> str:
         """The independent solution of one member, which must not take too long."""
         if not self.job.model.timed:
-            is_large = equation.thermal and master_generator(equation).state_dimers() > compare.PRODUCT_DIMERS / 10
+            is_large = equation.thermal and master_generator(equation).state_dimers() > LARGE_HIERARCHY
             seconds = np.inf if is_large else cost(self._graph(equation), self.times - self.start)
             if seconds < SMALL_HIERARCHY or not equation.thermal:
                 require_quick(seconds * self.vectors, LAPLACE)

@@ -31,7 +31,7 @@ class SteadyCheck(Check):
     def _integrator(self, equation: Equation) -> Integrator:
         assert self.period is not None
         period = float(np.ravel(evaluate(self.period, None, equation.members.params))[0].real)
-        return Integrator(self.job.model, equation, (0, period), True, self.job.tol)
+        return Integrator(self.job.model, equation, (0, period), density=True, tol=self.job.tol)
 
     def compare(
         self,
@@ -53,12 +53,7 @@ class SteadyCheck(Check):
                 error = self.alone(equation, k, partial(self._by_transform, rho[k], start, monitor))
             else:
                 error = self.alone(equation, k, partial(self._over_a_period, rho[k], starts[k], monitor))
-            if error is None:
-                member = equation.members.describe(k)
-                monitor.warnings.append(f"the state settles too slowly for {self.witness} to check the result{member}")
-            else:
-                errors[k] = error
-                self.judge(error, equation, k, monitor)
+            self.enter(errors, error, equation, k, monitor, why_not="the state settles too slowly")
 
     def _by_transform(
         self, rho: np.ndarray, initial: np.ndarray | None, monitor: Monitor, equation: Equation
