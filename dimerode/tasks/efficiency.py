@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from dimerode.check.efficiency import EfficiencyCheck
-from dimerode.equation.binding import NO_SPAN
 from dimerode.equation.books import Books
 from dimerode.equation.bounds import find_bounds
 from dimerode.equation.equation import Equation
@@ -34,7 +33,7 @@ from dimerode.monitor import Monitor
 from dimerode.results.dataset import Layout
 from dimerode.tasks.period import periods_for, read_period, require_one_period
 from dimerode.tasks.record import LOSSES
-from dimerode.tasks.task import Task, model_for, needs_density
+from dimerode.tasks.task import Task, model_for, needs_density, span_until
 
 NAMES = ("efficiency", "remaining", "transfer_time", "trapped", "decayed", "dwell", "share", "transferred")
 RATIOS = ("transfer_time", "share")
@@ -81,9 +80,10 @@ def efficiency(
     model.refuse(("pump",), "efficiency, in following one excitation to its end,", instead)
     until = end_time(until, model.units.time)
     states = read_initial(initial, model.places.labels)
-    cycle = read_period(period, model)
-    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names, unravels=True)
-    require_one_period(cycle, sweep)
+    period_tree = read_period(period, model)
+    in_period = period_tree.names if period_tree else ()
+    sweep = Sweep(model, params, ensemble, required=in_period, initial=states.names, unravels=True)
+    require_one_period(period_tree, sweep)
 
     layout = Layout(model, sweep, {})
     for name in NAMES:
@@ -91,7 +91,7 @@ def efficiency(
             layout.add(name)
     if len(model.places.jumps) and not layout.clashes("jumped"):
         layout.add("jumped", optional=True)
-    job = _Efficiency(model, sweep, layout, tolerance(tol), initial=states, until=until, period=cycle)
+    job = _Efficiency(model, sweep, layout, tolerance(tol), initial=states, until=until, period=period_tree)
     if check:
         job.check = EfficiencyCheck(job, states, until)
         layout.add("check_error")
@@ -115,7 +115,7 @@ class _Efficiency(Task):
         super().__init__(model, sweep, layout, tol)
         self.initial, self.until, self.period = initial, until, period
         self.density = needs_density(model, sweep)
-        self.span = (0.0, until if until < math.inf else NO_SPAN / 10)
+        self.span = span_until(until)
         is_constant = not (model.timed or self.unravelled or until < math.inf)
         self.holds_densities = is_constant and quiet_work(model.size) < MOST_WORK
         self.check: EfficiencyCheck | None = None

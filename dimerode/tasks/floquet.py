@@ -60,13 +60,13 @@ def floquet(
         `floquet_state(mode, site)` at t = 0, each of unit length. Without loss, the states are orthonormal.
     """
     model = coherent_model(network, params, "Floquet modes")
-    cycle = read_period(period, model)
-    if cycle is None:
+    period_tree = read_period(period, model)
+    if period_tree is None:
         raise ModelError("period is None", "give a number, or an expression in the parameters such as '2*pi/w'")
-    sweep = Sweep(model, params, ensemble, required=cycle.names)
+    sweep = Sweep(model, params, ensemble, required=period_tree.names)
     refuse_trajectories(sweep, "floquet")
-    require_one_period(cycle, sweep)
-    job = _Floquet(model, sweep, Layout(model, sweep, {}), tolerance(tol), cycle)
+    require_one_period(period_tree, sweep)
+    job = _Floquet(model, sweep, Layout(model, sweep, {}), tolerance(tol), period_tree)
     return with_real_levels(execute(job, execution), "quasienergy", job.lossy, execution)
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from dimerode.equation.binding import NO_SPAN
 from dimerode.equation.equation import Equation
 from dimerode.equation.problem import Problem, pose
 from dimerode.execution.settings import Settings
@@ -21,7 +20,7 @@ from dimerode.model.numbers import brief, end_time, numeric, real_number
 from dimerode.model.states import Initial, StateLike, read_initial, read_state
 from dimerode.model.sweep import Sweep
 from dimerode.results.dataset import Layout
-from dimerode.tasks.task import Task, needs_density, refuse_trajectories
+from dimerode.tasks.task import Task, needs_density, refuse_trajectories, span_until
 
 GoalLike: TypeAlias = str | Mapping[str, object]
 
@@ -142,7 +141,7 @@ class GoalTask(Task):
         refuse_trajectories(sweep, "a gradient")
         self.question = question
         initial, goal, until = question
-        self.span = (0.0, until if until < math.inf else NO_SPAN / 10)
+        self.span = span_until(until)
         is_small = model.size <= max(FEW_SITES, SITES_PER_COMPONENT * initial.components)
         self.is_solved = until == math.inf and not model.timed  # by linear solves
         self.density = needs_density(model, sweep) or (is_small and bool(goal.integrals()) and not self.is_solved)

@@ -45,7 +45,7 @@ from dimerode.tasks.record import (
 from dimerode.tasks.task import Task, model_for, needs_density
 
 FRAME_BYTES = 2**25  # the states of this many bytes' worth of times are held at once
-TRAJECTORY_BATCH = 256
+TRAJECTORY_BATCH, FEWEST_BATCHES = 256, 4  # trajectories are taken so many at once, if that leaves so many batches
 FEWEST_COMPARED, MANY_COMPARED = 12, 128  # times at which two truncations of the baths are compared,
 COMPARED_ENTRIES = 2**15  # or more, up to so many entries of ρ in all
 
@@ -98,9 +98,10 @@ def simulate(
     times = run_times(times, start, noisy=model.noisy, unit=model.units.time)
     is_drawn = getattr(ensemble, "trajectories", False)
     states = read_initial(initial, labels, may_be_empty="pump" in model.kinds, any_vectors=not is_drawn)
-    cycle = read_period(period, model)
-    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states.names, unravels=True)
-    require_one_period(cycle, sweep)
+    period_tree = read_period(period, model)
+    in_period = period_tree.names if period_tree else ()
+    sweep = Sweep(model, params, ensemble, required=in_period, initial=states.names, unravels=True)
+    require_one_period(period_tree, sweep)
     density = needs_density(model, sweep)
     if sweep.unravelled and times[-1] < start:
         raise ModelError(f"times run backwards from start = {start:g}, but trajectories only run forwards")
@@ -124,7 +125,7 @@ def simulate(
     request = _Request(
         initial=states,
         start=start,
-        period=cycle,
+        period=period_tree,
         observables=observables,
         density=density,
         form=form,
@@ -194,7 +195,7 @@ class _Simulation(Task):
 
     def least_batch(self) -> int:
         if self.unravelled:
-            return min(TRAJECTORY_BATCH, -(-self.sweep.size // 4))
+            return min(TRAJECTORY_BATCH, -(-self.sweep.size // FEWEST_BATCHES))
         if self.request.initial.names is not None and not self.model.timed:  # the states can share one propagator
             return max(super().least_batch(), self.request.initial.names.size)
         return super().least_batch()
@@ -240,9 +241,9 @@ class _Simulation(Task):
         if watcher and watcher.name == "density":
             problem = problem._replace(watch=whole_density(equation))
         method = plan(problem, monitor)
-        witness = (
-            self.check.begin(problem, out["check_error"], monitor) if self.check and "check_error" in out else None
-        )
+        witness = None
+        if self.check and "check_error" in out:
+            witness = self.check.begin(problem, out["check_error"], monitor)
 
         block = self._times_at_once(problem)
         # Where the states are the result, they are written straight into it.
@@ -304,10 +305,10 @@ class _Simulation(Task):
     def _read(self, name: str, snapshot: Snapshot) -> np.ndarray:
         if name in self.request.observables:
             return snapshot.expectation(self.request.observables[name])
-        if name in self.derived:
-            return (
-                snapshot.population() if name == "ipr" else np.ascontiguousarray(snapshot.density_matrix()).view(float)
-            )
+        if name in self.derived:  # what it is derived from is averaged first
+            if name == "ipr":
+                return snapshot.population()
+            return np.ascontiguousarray(snapshot.density_matrix()).view(float)
         if name in LOSSES and (fates := snapshot.frames.fates):
             sites = np.arange(self.model.size) if self.layout.sites is None else self.layout.sites
             return (fates.when[:, None] <= snapshot.times)[..., None] * fates.lost(name, sites)[:, None]

@@ -83,10 +83,11 @@ def steady_state(
     model = model_for(network, params)
     labels = model.places.labels
     states = None if initial is None else read_initial(initial, labels, may_be_empty="pump" in model.kinds)
-    cycle = _read_period(period, model)
-    sweep = Sweep(model, params, ensemble, required=cycle.names if cycle else (), initial=states and states.names)
+    period_tree = _read_period(period, model)
+    in_period = period_tree.names if period_tree else ()
+    sweep = Sweep(model, params, ensemble, required=in_period, initial=states and states.names)
     refuse_trajectories(sweep, "a steady state")
-    require_one_period(cycle, sweep)
+    require_one_period(period_tree, sweep)
     require_memory(MEMBER_BYTES * model.size**2, f"the steady state of {model.size:,} sites", "use fewer sites")
 
     names = _read_record(record, model)
@@ -98,9 +99,9 @@ def steady_state(
         layout.add(name)
     for name, observable in observables.items():
         layout.add(name, dtype=float if observable.real else complex, meaning=name)
-    job = _SteadyState(model, sweep, layout, tolerance(tol), _SteadyRequest(states, cycle, names, observables))
+    job = _SteadyState(model, sweep, layout, tolerance(tol), _SteadyRequest(states, period_tree, names, observables))
     if check:
-        job.check = SteadyCheck(job, cycle)
+        job.check = SteadyCheck(job, period_tree)
         layout.add("check_error")
     return execute(job, execution)
 

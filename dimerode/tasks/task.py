@@ -1,10 +1,12 @@
 """What the public runs share: their first checks, and members that have baths."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property, partial
 
 import numpy as np
 
+from dimerode.equation.binding import NO_SPAN
 from dimerode.equation.equation import Equation
 from dimerode.execution.average import Arrays
 from dimerode.execution.batches import Job
@@ -49,6 +51,11 @@ def needs_density(model: Model, sweep: Sweep) -> bool:
         what = f"the density matrix of {model.size:,} sites"
         require_memory(size, what, remedy if can_unravel else "use fewer sites")
     return model.noisy
+
+
+def span_until(until: float) -> tuple[float, float]:
+    """The span of a run from t = 0. One that has no end begins with next to none, since its length is not known."""
+    return 0.0, until if until < math.inf else NO_SPAN / 10
 
 
 def refuse_trajectories(sweep: Sweep, what: str) -> None:
