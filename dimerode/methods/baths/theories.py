@@ -60,6 +60,9 @@ def settle(
 
 
 def _by_redfield(equation: Equation, baths: Baths, theory: Redfield, attempt: Attempt, monitor: Monitor) -> Equation:
+    if not any(baths.values()):  # a tensor of zeros would pass for noise that is too slow to resolve
+        attempt(equation)
+        return equation
     member = equation.members.describe(0)
     responses = {bath: partial(response, bath, theory.shift) for bath in dict.fromkeys(baths.values())}
     if any(np.isinf(power_spectrum(part, np.zeros(1))[0]) for bath in responses for part in bath):

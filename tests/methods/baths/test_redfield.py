@@ -74,3 +74,9 @@ def test_a_lone_site_keeps_its_population_for_ever(secular):
     site = dm.Network({}, sites=[0], bath=Drude(0.1, 1, 1), theory=Redfield(secular=secular))
     close(dm.steady_state(site).norm, 1)
     close(dm.efficiency(site, 0).remaining, 1)
+
+
+@pytest.mark.parametrize("secular", [False, True])
+def test_a_member_with_no_coupling_to_its_bath_has_the_coherent_mean(secular):
+    dimer = dm.Network({(0, 1): 1}, energy={0: 0.5}, bath=Drude("lam", 1, 1), theory=Redfield(secular=secular))
+    close(dm.steady_state(dimer, 0, params={"lam": [0, 0.1]}).population[0, 1], 2 / 4.25)
