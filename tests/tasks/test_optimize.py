@@ -222,3 +222,9 @@ def test_a_step_that_ends_a_rounding_short_of_its_bound_has_converged():
     network = dm.Network({(0, 1): dm.Pulse("u", [0, 0.5, 1])}, energy={1: 1})
     best = dm.optimize(network, 0, {"population": {1: 1}}, vary={"u": (0, 1.2)}, params={"u": 0.3}, until=1)
     assert best.converged and best.u.values.tolist() == [1.2, 1.2]
+
+
+def test_a_tiny_parameter_needs_no_upper_bound():
+    network = dm.Network({(0, 1): "1e13*box(t, 0, w)"})
+    best = dm.optimize(network, 0, {"population": {1: 1}}, vary={"w": (0, None)}, params={"w": 1e-13}, until=1e-12)
+    assert best.converged and float(best.goal) == pytest.approx(1, abs=1e-8)

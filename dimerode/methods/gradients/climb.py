@@ -13,6 +13,7 @@ MEMORY = 20  # steps from which the curvature is estimated
 STALL_STEPS, STALL_GAIN = 4, 0.1  # the search has stalled if so many steps gain less than this × tol of the goal's size
 LEVEL = 10.0  # × √tol of the goal's size or its steepest slope: a slope that is left at a maximum
 FLAT = 1e-3  # × tol of the goal's size: a slope that shows no way up
+STEEP = 1e3  # of the goal's size: a rise over one unit that shows the unit to be wrong
 NUDGE = 0.1  # of a unit
 SNAP = 1e-12  # of a unit: a step that is meant to reach a bound may fall short of it by rounding
 
@@ -32,6 +33,11 @@ class Box(NamedTuple):
         high = np.where(np.isfinite(self.high), self.high, guess + 4 * self.unit)
         return low + (high - low) * uniform
 
+    def for_slope(self, slope: np.ndarray) -> "Box":
+        """With shorter units where the goal's relative slope shows them far too long, as for a time of 1e-13."""
+        rise = np.abs(slope) * self.unit
+        return self._replace(unit=self.unit / np.where(rise > STEEP, rise, 1.0))
+
 
 class Aspiration(NamedTuple):
     """When a search may end."""
@@ -49,8 +55,9 @@ class Climb:
     """A search from one point. Its best so far can be read at any time."""
 
     def __init__(self, landscape: Landscape, start: np.ndarray, box: Box, aspiration: Aspiration) -> None:
-        self.landscape, self.box, self.aspiration = landscape, box, aspiration
+        self.landscape, self.aspiration = landscape, aspiration
         value, self.slope = landscape(start)
+        self.box = box.for_slope(self.slope / max(abs(value), 1.0))
         self.best = value, start
         self.history = [value]
         self.size, self.steepest = abs(value), self._length(self.slope)
