@@ -162,6 +162,7 @@ class Shared(NamedTuple):
     team: int
     sweep: int  # how many terms are formed in one pass over the state, each `lag` chunks behind the one before
     lag: int
+    foresight: int  # the sweep of a thread that is alone. A team plans as far ahead, and so gets the same bits
     arrivals: np.ndarray
     stop: np.ndarray
     progress: np.ndarray  # the part of this call that is done, then the steps and the stages taken

@@ -23,8 +23,12 @@ from dimerode.kernel.series import add_terms, chebyshev_basis, taylor_error
 from dimerode.kernel.team import meet, my_chunks, peek
 
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
+MOST_RADIANS, SHORTER = 1e6, 16  # a longer trial's terms could overflow, so it is made so many times shorter
+MOST_GROWTH, SAFETY = 4.0, 0.99  # of the next trial over this step, and of the length that should just do
+UNDERFLOW = 1e-150  # sizes are roots of sums of squares
 STAGES = {Dimers: dimer_stage, Condensed: condensed_stage, Density: density_stage}
 
+Reach: TypeAlias = tuple[Any, Any]  # the first element that a state may occupy, and the one after its last
 Stage: TypeAlias = Dimers | Condensed | Density
 
 
@@ -119,14 +123,14 @@ def _sum_terms(
 
 
 @inline
-def _widen(lowest: np.ndarray, highest: np.ndarray, reach: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+def _widen(lowest: np.ndarray, highest: np.ndarray, reach: Reach) -> tuple[Reach, int, int]:
     """The elements that the state may occupy after one more stage, and the pairs that hold them."""
     low, high = (np.int64(lowest[reach[0]]), np.int64(highest[reach[1]])) if len(lowest) else reach
     return (low, high), low // PAIR, (high + PAIR - 1) // PAIR
 
 
 @inline
-def _plan_sweep(run: Run, k0: int, k1: int, reach: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+def _plan_sweep(run: Run, k0: int, k1: int, reach: Reach) -> tuple[Reach, int, int]:
     """Note the pairs that each of the terms k0…k1 may occupy. Returns the reach of the last, and its pairs."""
     first, last = reach[0] // PAIR, (reach[1] + PAIR - 1) // PAIR
     for k in range(k0, k1):
@@ -233,17 +237,19 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
         h = end - t
         allowed = control.rate * h + control.floor
         strength, terms = expand(run.pieces, piece, t, h, CUT / 2 * allowed, own)
-        if not strength + h * control.radius[group] > 1e6:  # or else the terms of this trial could overflow
+        if not strength + h * control.radius[group] > MOST_RADIANS:
             break
-        end = t + h / 16
+        end = t + h / SHORTER
     bounds = own.bounds[:terms]
     bounds[0] += h * control.radius[group]
-    allowed, error, order = allowed * own.sizes[0] + 1e-150, 0.0, 0
+    allowed, error, order = allowed * own.sizes[0] + UNDERFLOW, 0.0, 0
 
-    converged = False
+    converged, planned = False, 0
     for n0 in range(0, series.order + 1, shared.sweep):
         n1 = min(series.order + 1, n0 + shared.sweep)
-        _useful_degrees(own, bounds, n0, n1, series.order, CUT / 2 * allowed / series.order)
+        if n0 == planned:
+            planned = min(series.order + 1, n0 + shared.foresight)
+            _useful_degrees(own, bounds, n0, planned, series.order, CUT / 2 * allowed / series.order)
         reach, first, last = _plan_sweep(run, n0, n1, reach)
         begin, stop = my_chunks(first, last, chunk, own.rank, shared.team)
         for front in range(begin, stop + (n1 - n0 - 1) * shared.lag):
@@ -271,11 +277,11 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
             break
 
     # The error per unit of time falls at least as fast as h^order.
-    room = min(4.0, (allowed / (error + 1e-300)) ** (1 / max(order, 1)))
+    room = min(MOST_GROWTH, (allowed / (error + 1e-300)) ** (1 / max(order, 1)))
     if not room >= 1:
         end = t + room * h
     if own.rank == 0:
-        trial = 0.99 * room * h * series.order / max(order, 1)
+        trial = SAFETY * room * h * series.order / max(order, 1)
         series.trial[group] = trial if order == series.order else max(trial, series.trial[group])
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     for k in range(points + 1):

@@ -166,13 +166,14 @@ def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared
         team = max(1, min(monitor.threads, lanes.pairs // TEAM_PAIRS))
     if 16 * PAIR * lanes.pairs * slots > SERIES_BYTES / 2:
         release_free_memory()
-    sweep, lag = _sweep(tiling, slots) if team == 1 else (1, 0)
+    sweep, lag = _sweep(tiling, slots)
     return Shared(
         terms=aligned(slots, tiling.slot * PAIR),
         squares=np.zeros((MAX_ORDER + 1, -(-lanes.pairs // tiling.chunk))),
         team=team,
-        sweep=sweep,
+        sweep=sweep if team == 1 else 1,
         lag=lag,
+        foresight=sweep,
         arrivals=np.zeros(32, np.int64)[16:17],  # on a cache line of its own
         stop=monitor.stop,
         progress=monitor.kernel,

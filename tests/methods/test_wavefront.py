@@ -1,0 +1,34 @@
+"""A state that outgrows the cache has several terms formed in one pass, which must change nothing."""
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import expm_multiply
+from systems import close, lattice
+
+import dimerode as dm
+from dimerode.methods.stepping import control
+
+SIDE = 70
+
+
+@pytest.mark.parametrize("driven", [False, True])
+@pytest.mark.parametrize("filled", [False, True])
+def test_a_wavefront_gives_the_exact_state_and_the_bits_of_a_team(driven, filled, monkeypatch):
+    monkeypatch.setattr(control, "CACHE_BYTES", 0)
+    h, state = lattice(SIDE), np.zeros(SIDE**2)
+    state[slice(None) if filled else SIDE**2 // 2 + 9] = 1 / SIDE
+    network = dm.Network(h, scale="1 + cos(2*t)" if driven else 1, decay=0.1)
+    alone = dm.simulate(network, state, [1.5, 4], execution=dm.Execution(workers=1))
+    area = 4 + driven * np.sin(8) / 2
+    close(alone.amplitude[-1], np.exp(-0.2) * expm_multiply(-1j * area * h, state))
+
+    shared_room = control.shared_room
+
+    def with_a_team(lanes, taylor, monitor):
+        monkeypatch.setattr(type(monitor), "threads", 2)
+        shared = shared_room(lanes, taylor, monitor)
+        assert (shared.team, shared.sweep) == (2, 1) and shared.foresight > 1
+        return shared
+
+    monkeypatch.setattr("dimerode.methods.stepping.stepper.shared_room", with_a_team)
+    assert dm.simulate(network, state, [1.5, 4]).identical(alone)
