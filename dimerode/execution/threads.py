@@ -4,10 +4,13 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
+from functools import cache, partial
 from queue import SimpleQueue
 from typing import Generic
 
+import numpy as np
+
+from dimerode.execution.batches import BATCH_BYTES
 from dimerode.execution.load import idle_cores
 from dimerode.execution.pool import Outcome, Started, Work
 from dimerode.interrupts import fulfil
@@ -17,10 +20,21 @@ BATCHES_AHEAD = 4  # for each thread, so that none waits while the outcomes are 
 GRACE = 0.5  # seconds that a run which is stopped waits for its threads
 
 
+@cache
+def _reuse_freed_memory() -> None:
+    """Allocate and free a batch's worth. Until then, glibc returns each batch's arrays to the system.
+
+    The next batch would fault them in again, which takes a third of the time where members are small.
+    """
+    np.empty(BATCH_BYTES, np.uint8)
+
+
 class Threads(Generic[Outcome]):
     """Like ThreadPoolExecutor, whose threads Python would wait for at exit, even inside a long LAPACK call."""
 
     def __init__(self, work: Work[Outcome], workers: int, batches: int) -> None:
+        if batches > 1:
+            _reuse_freed_memory()
         self.work = work
         self.size = min(workers, batches)
         self.workers = workers
