@@ -2,36 +2,33 @@
 
 import argparse
 import platform
+from importlib import import_module
 from importlib.metadata import version
 
-RACES = ("single", "sweep", "lattice", "driven-lattice", "dephasing", "trimer-map", "fmo-curve")
-RACES += ("power-grid", "power-grid-phases", "trajectories")
-RACES += ("collapse",)
-SPECTRA = ("eigenstates", "absorption")
-DESIGN = ("gradient", "gradient-cost", "pulse")
-BATHS = ("hierarchy", "converged", "redfield", "bath-grid")
-MEASURES = (
-    "scripts",
-    "survey",
-    *SPECTRA,
-    *DESIGN,
-    *BATHS,
-    "thermal-efficiency",
-    "scale",
-    "stiff",
-    "laplace",
-    "start-up",
-    "machine",
-    "ensemble",
+RACES = (
+    *("single", "sweep", "lattice", "driven-lattice", "dephasing", "collapse"),
+    *("trimer-map", "fmo-curve", "power-grid", "power-grid-phases", "trajectories"),
 )
+# Every other part prints a table of its own: it is the function of its name in one of these modules.
+MODULES = {
+    "scripts": ("scripts",),
+    "survey": ("survey",),
+    "spectra": ("eigenstates", "absorption"),
+    "design": ("gradient", "gradient-cost", "pulse"),
+    "baths": ("hierarchy", "converged", "redfield", "bath-grid"),
+    "thermal_efficiency": ("thermal-efficiency",),
+    "scale": ("loop", "scale", "stiff", "laplace", "start-up", "machine", "ensemble"),
+}
+MODULE_OF = {part: module for module, parts in MODULES.items() for part in parts}
+PARTS = (*RACES, *MODULE_OF)
 PACKAGES = ("dimerode", "numba", "numpy", "scipy", "qutip", "heyoka", "dynamiqs", "qutip-qtrl")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m studies.benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"by default, all of: {', '.join(RACES + MEASURES)}")
-    parts = parser.parse_args().parts or RACES + MEASURES
-    for unknown in set(parts) - {*RACES, *MEASURES}:
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"by default, all of: {', '.join(PARTS)}")
+    parts = parser.parse_args().parts or PARTS
+    for unknown in set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown!r}")
     try:
         print(f"Python {platform.python_version()};", ", ".join(f"{name} {version(name)}" for name in PACKAGES))
@@ -45,15 +42,10 @@ def main() -> None:
         for part in races:
             for row in trajectories() if part == "trajectories" else race(part):
                 print(row, flush=True)
-    for part in (part for part in parts if part in MEASURES):
-        from studies.benchmark import baths, design, scale, scripts, spectra, survey, thermal_efficiency
-
-        homes = {**dict.fromkeys(SPECTRA, spectra), "thermal-efficiency": thermal_efficiency}
-        homes.update(scripts=scripts, survey=survey)
-        homes.update(dict.fromkeys(DESIGN, design))
-        homes.update(dict.fromkeys(BATHS, baths))
+    for part in (part for part in parts if part in MODULE_OF):
+        module = import_module(f"studies.benchmark.{MODULE_OF[part]}")
         print()
-        for row in getattr(homes.get(part, scale), part.replace("-", "_"))():
+        for row in getattr(module, part.replace("-", "_"))():
             print(row, flush=True)
 
 

@@ -19,6 +19,7 @@ from studies.benchmark import workloads as w
 from studies.benchmark.timing import seconds
 
 DRIVE = "1 + 0.3*cos(1.7*t)"
+FIRST_JOB = Path(__file__).parents[1] / "fmo.toml"
 CLUSTER_SAMPLES = 6_500_000  # about a minute
 
 
@@ -145,6 +146,30 @@ def start_up() -> Iterator[str]:
     yield f"| only imports numba, xarray and scipy.sparse | {imports:.2f} s |"
     yield f"| runs `single` with a warm cache | {warm:.2f} s, {warm / imports:.2f} times that |"
     yield f"| runs `single` with a cold cache | {cold:.1f} s |"
+    yield f"| runs the README's first job with a cold cache | {_first_job():.1f} s |"
+
+
+def _first_job() -> float:
+    command = [sys.executable, "-m", "dimerode", "run", str(FIRST_JOB)]
+    with tempfile.TemporaryDirectory() as folder:
+        begun = time.perf_counter()
+        subprocess.run(
+            command, cwd=folder, env=os.environ | {"NUMBA_CACHE_DIR": folder}, check=True, capture_output=True
+        )
+        return time.perf_counter() - begun
+
+
+def loop() -> Iterator[str]:
+    """A network built anew for each run, as in a loop that does not use `params`."""
+    times = np.linspace(0, 1, 101)
+
+    def build() -> dm.Network:
+        return dm.Network(w.FMO, trap={2: 2}, decay=0.002, energy_unit="1/cm", time_unit="ps")
+
+    built, both = seconds([build, lambda: dm.simulate(build(), 0, times)])
+    yield "| A 7-site `Network` | A call |\n|---|---|"
+    yield f"| Built | {built * 1e3:.2f} ms |"
+    yield f"| Built and simulated | {both * 1e3:.2f} ms |"
 
 
 def machine() -> Iterator[str]:
