@@ -143,6 +143,18 @@ def store(emit: _Emitter, array: Emitted, b: Emitted, x: Emitted) -> None:
     emit.builder.store(x, emit.pointer(array, b, 2 * LANES), align=8)
 
 
+@_primitive(types.none)
+def prefetch(emit: _Emitter, array: Emitted, b: Emitted) -> None:
+    """Ask for block b of an array, which will soon be read. A block is two lines of the cache."""
+    builder = emit.builder
+    for line in range(2):
+        half = builder.add(builder.add(b, b), b.type(line))
+        address = builder.bitcast(emit.pointer(array, half, LANES), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])  # to read, into every level, as data
+
+
 @_primitive(BLOCK)
 def gather(emit: _Emitter, array: Emitted, index: Emitted, k: Emitted) -> Emitted:
     """Block index[k] of an array if lanes are members; its elements index[k, 0…7] if lanes are sites."""

@@ -19,6 +19,7 @@ from dimerode.kernel.block import (
     fill,
     load,
     minus_i,
+    prefetch,
     product_of,
     row_of,
     short_loop,
@@ -119,6 +120,9 @@ def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
     blocks, squares = size * strips, fill(0.0)
     for matrix in range(2 * first // blocks, 2 * last // blocks):
         rho = y[matrix * blocks * LANES :]
+        for k in range(links.first[matrix], links.first[matrix + 1]):  # they lie all over the hierarchy
+            short_loop()
+            prefetch(y, links.source[k])
         _multiply(h, weight, np.int64(0), rho, half)
         _transfer(h.transfers, group, np.int64(0), rho, half)
         if len(h.passes):
