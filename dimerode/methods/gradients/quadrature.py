@@ -28,7 +28,7 @@ from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor
 
 SEGMENT_BYTES = 2**25  # of states at a segment's nodes, unless the checkpoints would then take more
-BLOCK_BYTES = 2**20  # of adjoint states, which meet the others while they are in the cache
+BLOCK_BYTES = 2**22  # of adjoint states, which meet the others while they are in the cache
 LEAST_BLOCK = 32  # nodes
 COARSER = 10.0  # the rule's relative error over the states' tol: a bound on it is far from tight
 PASSES, SET_UP = 4.0, 5e-4  # the work of a gradient: in runs of the stepper, and in seconds more
