@@ -12,12 +12,12 @@ from dimerode.execution.average import Arrays
 from dimerode.execution.batches import Job
 from dimerode.laplace.effort import effort_of
 from dimerode.laplace.system import AtPole, solve
+from dimerode.model.doubles import TINY
 from dimerode.monitor import Monitor
 
 BUDGET = 0.5  # seconds for one member: within it, every energy is checked
 LEAST_ENERGIES = 3
 SOLVES = 6  # with each factorisation, to refine a solution and to look for a pole
-TINY = float(np.finfo(float).tiny)
 
 
 class AbsorptionCheck(Check):

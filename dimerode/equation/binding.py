@@ -86,7 +86,8 @@ class _Binding:
             both = apply("add", node, apply("conj", mirror))  # its pieces show the pulses of either
             kind = "coupling" if len(self.model.places.pairs) else "energy"
             where = np.zeros(variant.shape[1], np.int32)
-            self.drives.append(Drive(both, params, variant, True, "finite", kind, where, conjugacy=(conjugacy, size)))
+            drive = Drive(both, params, variant, is_complex=True, rule="finite", kind=kind, index_of=where)
+            self.drives.append(drive._replace(conjugacy=(conjugacy, size)))
             self.channels += 2 * variant.shape[1]
 
     def add(self, term: Term) -> None:
@@ -173,7 +174,8 @@ class _Binding:
             first, drive = self.shared[key]
         else:
             params, variant = _distinct(self.model.parameters(node, term, self.members))
-            first, drive = self._new_drive(Drive(node, params, variant, is_complex, rule, term.kind, term.where))
+            drive = Drive(node, params, variant, is_complex=is_complex, rule=rule, kind=term.kind, index_of=term.where)
+            first, drive = self._new_drive(drive)
             if not node.names & self.members.sweep.per.keys():
                 self.shared[key] = first, drive
         self._connect(term, weight, first, drive)
@@ -182,7 +184,13 @@ class _Binding:
         """Add many sampled entries as one drive, with a variant for each."""
         term, params = film.term, {COLUMN: np.arange(film.columns[-1] + 1)}
         drive = Drive(
-            term.node, params, film.columns[None], self.is_complex(term.node), "finite", term.kind, term.where
+            term.node,
+            params,
+            film.columns[None],
+            is_complex=self.is_complex(term.node),
+            rule="finite",
+            kind=term.kind,
+            index_of=term.where,
         )
         self._connect(term, self.static(film.factor, term), *self._new_drive(drive))
 

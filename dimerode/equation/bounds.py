@@ -43,7 +43,10 @@ class Bounds(NamedTuple):
 
 def bounds_over(equation: Equation, span: tuple[float, float], density: bool) -> Bounds:
     """Bound an equation's generator over some times, whatever its states."""
-    return find_bounds(Problem(equation, NOWHERE, NOWHERE, span[0], np.array(span[1:]), 0.0, 0.0, density=density))
+    stateless = Problem(
+        equation, who=NOWHERE, initial=NOWHERE, start=span[0], times=np.array(span[1:]), tol=0.0, promised=0.0
+    )
+    return find_bounds(stateless._replace(density=density))
 
 
 def find_bounds(problem: Problem) -> Bounds:
@@ -73,7 +76,16 @@ def find_bounds(problem: Problem) -> Bounds:
     else:
         width = width + np.abs(middle - centre)
     pace = float((width + np.maximum(fastest, -slowest)).max()) + driven
-    return Bounds(generator, centre, width, slowest, fastest, strength, pace, level)
+    return Bounds(
+        generator,
+        centre=centre,
+        width=width,
+        slowest=slowest,
+        fastest=fastest,
+        strength=strength,
+        pace=pace,
+        level=level,
+    )
 
 
 def _box(graph: Graph, rounds: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dimerode.model.doubles import TINY
 from dimerode.model.expression import Node, Numbers, combine, evaluate
 
 # How far an argument may stray from its middle, near 0. Farther from 0 these functions are flat or exponential.
@@ -103,7 +104,7 @@ def _may_vanish(u: np.ndarray) -> np.ndarray:
 
 def _power_is_sharp(base: Numbers, exponent: Numbers, timed_exponent: bool) -> Numbers:
     if timed_exponent:
-        return _strays("exp", exponent * np.log(np.abs(base) + 1e-300))
+        return _strays("exp", exponent * np.log(np.abs(base) + TINY))
     n = np.abs(exponent) if np.ndim(exponent) == 0 else np.abs(exponent)[..., 0]
     unsafe = _may_vanish(base) if np.any(np.real(exponent) < 0) else False
     if np.any(n > 8):
@@ -116,7 +117,9 @@ def _power_is_sharp(base: Numbers, exponent: Numbers, timed_exponent: bool) -> N
 
 
 def _switch_argument(op: str, args: Numbers) -> np.ndarray:
-    return np.asarray(args[0] - args[1] if op in ("min", "max") else args[0] / args[1] if op == "mod" else args[0])
+    if op in ("min", "max"):
+        return np.asarray(args[0] - args[1])
+    return np.asarray(args[0] / args[1] if op == "mod" else args[0])
 
 
 def _branch(op: str, u: np.ndarray) -> np.ndarray:

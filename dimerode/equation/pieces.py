@@ -9,10 +9,10 @@ from numpy.polynomial import chebyshev
 
 from dimerode.equation.equation import Drive, Equation
 from dimerode.equation.features import Survey
+from dimerode.model.doubles import DOUBLE, TINY
 from dimerode.model.errors import ModelError, Remedy, SolverError
 from dimerode.model.expression import walk
 
-EPS = float(np.finfo(float).eps)
 TERMS = 22
 SCAN = 12_000  # a callable is looked at this many times over a run, at the least
 WINDOW = 400_000  # the samples that one window aims to take at once
@@ -84,7 +84,7 @@ class Fitter:
         self.rule = _rule(6 if plain else TERMS)  # six terms hold a cubic, and two more to show that they do
         self.terms = len(self.rule.to_powers)
         self.capacity = max(4, WINDOW // (self.rule.x.size * self.curves))
-        self.guess = np.inf if plain else 10 / max(pace, 1e-300)  # pieces of this length seldom shorten a step
+        self.guess = np.inf if plain else 10 / max(pace, TINY)  # pieces of this length seldom shorten a step
         self.rewind()
 
     def rewind(self) -> None:
@@ -111,7 +111,7 @@ class Fitter:
         """
         if self.adopted and (begin, stop) == (self.adopted.edges[0], self.adopted.edges[-1]):
             return self.adopted
-        self.error, self.horizon = rate / max(self.strength, 1e-300), horizon
+        self.error, self.horizon = rate / max(self.strength, TINY), horizon
         span = min(stop - begin, self.stride, 64 * self.guess if self.stride == np.inf else np.inf)
         first = int(self.knots.searchsorted(begin, "right"))
         if first + self.capacity < self.knots.size:
@@ -187,7 +187,7 @@ class Fitter:
         size = moduli.sum(axis=-1, keepdims=True)
         spacing = np.spacing(np.maximum(np.abs(edges[:-1]), np.abs(edges[1:])))
         self.jitter += ((self.strength * spacing * (size[..., 0] - moduli[..., 0]).max(axis=1)) ** 2).sum()
-        series[moduli <= 2 * EPS * size] = 0
+        series[moduli <= 2 * DOUBLE * size] = 0
         if any(drive.offset is not None for drive in self.equation.drives):
             series[..., 0] -= self.equation.offsets()
         return Window(edges, series @ self.rule.to_powers, size[..., 0])
@@ -197,7 +197,7 @@ class Fitter:
         rule, width = self.rule, high - low
         clock = low[:, None] + width[:, None] * rule.fraction
         # A jump may lie on an edge, give or take that edge's rounding.
-        above, below, least = 8 * EPS * np.abs(low), 8 * EPS * np.abs(high), 1e-45 * width
+        above, below, least = 8 * DOUBLE * np.abs(low), 8 * DOUBLE * np.abs(high), 1e-45 * width
         clock[:, 0], clock[:, -1], nudge = low + above + least, high - below - least, np.maximum(above, below)
         final = None
         if (cramped := width <= 1e3 * nudge + 1e-40 * self.horizon).any():
@@ -227,13 +227,13 @@ class Fitter:
         self, drive: Drive, opaque: bool, curves: np.ndarray, series: np.ndarray, edges: Edges, unsafe: np.ndarray
     ) -> np.ndarray:
         """The pieces on which some curve's series errs by too much."""
-        (low, high), nudge = edges, 8 * EPS * np.abs(edges).max(axis=0)
+        (low, high), nudge = edges, 8 * DOUBLE * np.abs(edges).max(axis=0)
         # No fit can be closer than the rounding of the values, and of the times at which they are taken.
         width, size, variation = high - low, np.abs(curves).max(axis=-1), np.abs(series[..., 1:]).sum(axis=-1)
-        allowed = self.error + 8 * EPS * size + variation * np.minimum(nudge / width, 1e-3)
+        allowed = self.error + 8 * DOUBLE * size + variation * np.minimum(nudge / width, 1e-3)
         # A jump, a cusp or a difference of near equals never fits, but its pieces can be made too short to matter:
         # to err by a tiny part of what the run may, or by no more than the rounding of a step.
-        negligible = max(1e-7 * self.error * self.horizon, 4 * EPS / max(self.strength, 1e-300))
+        negligible = max(1e-7 * self.error * self.horizon, 4 * DOUBLE / max(self.strength, TINY))
         allowed, error = np.maximum(allowed, negligible / width), self.rule.error(curves)
         if (close := ((error > allowed) & (error < 1e-8 * size)).any(axis=0) & ~unsafe).any():
             allowed[:, close] += np.minimum(4 * self._noise(drive, low[close], high[close]), 1e-8 * size[:, close])

@@ -1,5 +1,6 @@
 """What is to be solved, and what comes back: the interface that all methods share."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +78,15 @@ class Problem(NamedTuple):
         """Whether an error can outgrow the state: with gain, or with loss that is run backwards."""
         return self.equation.may_grow or (self.direction < 0 and not self.adjoint and self.equation.loses())
 
+    @property
+    def watched(self) -> int:
+        """How many entries of a state are returned."""
+        return self.initial.shape[1] if self.watch is None else self.watch.size
+
+    def states(self) -> np.ndarray:
+        """The start of every state: (states, entries)."""
+        return self.initial[np.arange(len(self.who)) % len(self.initial)]
+
     def densities(self) -> np.ndarray:
         """ρ on the sites at the start: (members or 1, site, site)."""
         size, levels = self.equation.size, self.equation.levels
@@ -117,13 +127,14 @@ def pose(equation: Equation, initial: Initial, density: bool, start: float, time
     who, picks = np.arange(members.size), members.initial()
     if (picks == picks[0]).all():
         picks = picks[:1]
+    posed = partial(Problem, equation, start=start, times=times, tol=tol, promised=tol)
     states = [initial.states[k] for k in picks.tolist()]
     if density:
         flattened = np.array([equation.flattened(state.density()) for state in states])
-        return Problem(equation, who, flattened, start, times, tol, tol, density=True)
+        return posed(who, flattened, density=True)
     vectors = states[0].vectors if len(states) == 1 else np.concatenate([state.vectors for state in states])
     if not members.sweep.unravelled:
-        return Problem(equation, who.repeat(initial.components), vectors, start, times, tol, tol)
+        return posed(who.repeat(initial.components), vectors)
 
     words = members.sweep.words("", members.start, members.start + members.size, 3)  # no parameter has this name
     vectors = vectors.reshape(len(states), initial.components, -1)
@@ -134,7 +145,7 @@ def pose(equation: Equation, initial: Initial, density: bool, start: float, time
         component = (thresholds < open_unit(words[:, 2:])).sum(axis=1)
     drawn = vectors[state, component] / np.sqrt(weights[state, component])[:, None]
     unravelling = Unravelling(words[:, :2], initial.populations(picks))
-    return Problem(equation, who, drawn, start, times, tol, tol, unravelling=unravelling)
+    return posed(who, drawn, unravelling=unravelling)
 
 
 class Ports(NamedTuple):

@@ -81,7 +81,7 @@ class _Emitter:
     def builtin(self, name: str, *args: Emitted) -> Emitted:
         """One of LLVM's own functions, on real numbers or on blocks."""
         kind = args[0].type
-        name = f"llvm.{name}.{f'v{REALS}' * (kind == _VECTOR)}f64"
+        name = f"llvm.{name}.v{REALS}f64" if kind == _VECTOR else f"llvm.{name}.f64"
         function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind] * len(args)), name)
         return self.builder.call(function, args)
 

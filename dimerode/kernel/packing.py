@@ -54,7 +54,9 @@ def _slots(weight: np.ndarray, k: int) -> int:
         short_loop()
         real |= weight[member, k].real != 0
         imag |= weight[member, k].imag != 0
-    return 2 if imag else 1 if real else 0
+    if imag:
+        return 2
+    return 1 if real else 0
 
 
 @Kernel

@@ -123,7 +123,7 @@ def _sum_terms(
 
 
 @inline
-def _widen(lowest: np.ndarray, highest: np.ndarray, reach: Reach) -> tuple[Reach, int, int]:
+def _widen(lowest: np.ndarray, highest: np.ndarray, reach: Reach) -> tuple[Reach, Any, Any]:
     """The elements that the state may occupy after one more stage, and the pairs that hold them."""
     low, high = (np.int64(lowest[reach[0]]), np.int64(highest[reach[1]])) if len(lowest) else reach
     return (low, high), low // PAIR, (high + PAIR - 1) // PAIR

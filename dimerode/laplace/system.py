@@ -8,9 +8,9 @@ import numpy as np
 
 from dimerode.equation.graph import Graph
 from dimerode.laplace.matrix import BATCH_ENTRIES, DENSE_PORTS, Pattern, Singular
+from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError, Remedy
 
-EPS = float(np.finfo(float).eps)
 RESONANT = 1e4  # a dimer is resonant where |Ũ| × the largest coupling passes this
 REFINEMENTS = 6
 LAST_RESIDUAL, LAST_CORRECTION = 1e-13, 1e-8  # relative sizes at which a refinement is the last
@@ -154,7 +154,7 @@ class System:
             probe = probe / growth
         size = np.abs(probe)
         neighbours = self.pattern.total(np.abs(self.coupling) * size[self.pattern.site[self.pattern.partner]])
-        rounding = EPS * (np.abs(self.shifted) * size + neighbours).max(axis=0)
+        rounding = DOUBLE * (np.abs(self.shifted) * size + neighbours).max(axis=0)
         return ~(8 * rounding * growth < 1)[:, 0]
 
 

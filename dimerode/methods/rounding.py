@@ -10,7 +10,6 @@ from dimerode.model.errors import SolverError
 from dimerode.monitor import Monitor
 
 PER_RADIAN = 2.2e-16  # what rounding adds for each radian of a phase, or each unit of rate × time
-TINY = 1e-300  # stands for zero in a divisor
 HUGE = 1e150  # a larger state has overflowed, since its square soon would
 NO_DIGIT = 0.5
 ALARM = 100  # × tol: rounding beyond this is always told of

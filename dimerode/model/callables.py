@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.expression import Numbers
-from dimerode.model.foreign import DOUBLE, library, precision
+from dimerode.model.foreign import library, precision
 from dimerode.model.numbers import numeric
 
 FEW = 8  # up to this many times, single calls cost no more than the shortcut

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError
 from dimerode.model.expression import ONE, Node, apply, number
-from dimerode.model.foreign import DOUBLE, is_function, is_qobj, plain_data, precision
+from dimerode.model.foreign import is_function, is_qobj, plain_data, precision
 from dimerode.model.labels import Labels, plain
 from dimerode.model.numbers import brief, numeric
 from dimerode.model.values import as_node, as_nodes, is_tree

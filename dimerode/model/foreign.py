@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError
 from dimerode.model.units import conversion, seconds_in
 
-DOUBLE = float(np.finfo(float).eps)
 PLAIN = (float, int, complex, str, np.ndarray, dict)  # exactly these types need nothing done
 MOST_ITEMS = 10**7  # an iterator may have no end
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from dimerode.model.bath import Bath, parameters_of
+from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.expression import Node, Numbers, evaluate, magnitude, separate, substitute, walk
-from dimerode.model.foreign import DOUBLE
 from dimerode.model.frames import gather_films
 from dimerode.model.sweep import Members, carrier_of
 from dimerode.model.terms import CARRIERS, NOISE, RATES, Conjugacy, Places, Term, find_fault

@@ -133,7 +133,8 @@ class _Parser:
         self.expect(")")
         build, count = FUNCTIONS[name]
         if len(args) != (count or max(2, len(args))):
-            raise ModelError(f"{name} takes {count or 'two or more'} argument{'s' * (count != 1)}, not {len(args)}")
+            wanted = "1 argument" if count == 1 else f"{count or 'two or more'} arguments"
+            raise ModelError(f"{name} takes {wanted}, not {len(args)}")
         if name == "box":  # it reads its first argument twice, so each box within a box doubles the work
             self.copied += len(walk(args[0]))
             if self.copied > EXPRESSION_LENGTH:

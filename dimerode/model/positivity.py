@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError, Remedy
-from dimerode.model.foreign import DOUBLE
 
 DENSE = 2000  # up to this many sites, the eigenvalues are found
 SLACK = 1e-10  # of the largest rate; formulas for Γ_ij cancel, as that of two close emitters does

@@ -12,9 +12,9 @@ from dimerode.equation.equation import Equation
 from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
-from dimerode.methods.rounding import TINY
 from dimerode.methods.spectra.line_shapes import line_shapes
 from dimerode.methods.spectra.poles import Light, UndampedLine
+from dimerode.model.doubles import TINY
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.model import Model

@@ -12,9 +12,9 @@ from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
 from dimerode.laplace.residues import MERGE, ascending
 from dimerode.methods.spectra.eigenproblem import GENERAL_WORK, Eigenpairs, diagonalise
+from dimerode.model.doubles import DOUBLE
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError, Remedy
-from dimerode.model.foreign import DOUBLE
 from dimerode.model.limits import require_memory
 from dimerode.model.model import Model
 from dimerode.model.network import Network

@@ -296,7 +296,7 @@ class _Simulation(Task):
 
     def _times_at_once(self, problem: Problem) -> int:
         """How many outputs are held at once."""
-        watched = problem.initial.shape[1] if problem.watch is None else problem.watch.size
+        watched = problem.watched
         each = 16 * (watched + problem.integrands.i.size)
         if problem.ports:
             each += int(self.state_bytes()) * problem.equation.matrices

@@ -63,7 +63,8 @@ def tune(name: str, methods: Methods, exact: np.ndarray, trial: tuple[Methods, n
         run = methods[method](tol)
         if (error := error_of(run(), exact)) <= ERROR:
             break
-    return Side(f"{name} ({method}{f', tol {tol:.0e}' * (name != 'expm_multiply')})", run, error)
+    setting = method if name == "expm_multiply" else f"{method}, tol {tol:.0e}"
+    return Side(f"{name} ({setting})", run, error)
 
 
 def fixed(name: str, run: Run, exact: np.ndarray) -> Side:

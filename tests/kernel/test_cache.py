@@ -44,6 +44,7 @@ class Install:
         self.root, self.kernel = root, root / "dimerode" / "kernel"
         source = Path(dimerode.__file__).parent / "kernel"
         shutil.copytree(source, self.kernel, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(source.parent / "interrupts.py", self.kernel.parent)
         (root / "dimerode" / "__init__.py").touch()
         (self.kernel / "callee.py").write_text(CALLEE)
         (self.kernel / "caller.py").write_text(CALLER)

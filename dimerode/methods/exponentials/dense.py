@@ -15,7 +15,7 @@ from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.exponentials.stretch import Stretch, Trace
 from dimerode.methods.hermitian import folded_generator, unfold_entries
-from dimerode.methods.rounding import TINY
+from dimerode.model.doubles import TINY
 
 NO_CHANNELS = np.zeros((1, 1, 0))
 CHUNK_BYTES = 2**21  # the matrices and states that are solved together

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from dimerode.methods.exponentials.stretch import Reached, Stretch, product_entries, times_that_fit
-from dimerode.methods.rounding import PER_RADIAN, TINY
+from dimerode.methods.rounding import PER_RADIAN
+from dimerode.model.doubles import TINY
 from dimerode.monitor import Monitor
 
 TRIDIAGONAL = 40  # from this many sites, a chain's own solver pays

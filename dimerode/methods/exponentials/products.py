@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from dimerode.methods.exponentials.stretch import Reached, Stretch, product_entries, times_that_fit
-from dimerode.methods.rounding import PER_RADIAN, TINY
+from dimerode.methods.rounding import PER_RADIAN
+from dimerode.model.doubles import TINY
 from dimerode.monitor import Monitor
 
 ORDER = 30  # at the most. The terms of a longer step would exceed their sum by too much

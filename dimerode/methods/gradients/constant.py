@@ -60,7 +60,7 @@ class _Whole:
         """c at the start and λ at the end, as (member, component, site), for the generator of the bounds."""
         problem = self.problem
         shape = (self.members, -1, problem.equation.size)
-        initial = problem.initial[np.arange(len(problem.who)) % len(problem.initial)]
+        initial = problem.states()
         phase = np.exp(1j * self.bounds.centre * problem.duration)[:, None, None]
         return initial.reshape(shape), phase * final_vectors(aim, final.reshape(shape))
 

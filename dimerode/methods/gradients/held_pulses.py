@@ -49,7 +49,7 @@ class HeldPulses:
 
         self.size = problem.initial.shape[1]
         self.wiring = wiring = _wiring(bounds.generator.state_graph(), problem)
-        self.initial = problem.initial[np.arange(len(problem.who)) % len(problem.initial)]
+        self.initial = problem.states()
         self.sums = np.zeros((1 + len(self.names), self.size))  # the mean of a row's and a column's sums of moduli
         for end in (wiring.row, wiring.col):
             np.add.at(self.sums[0], end, np.abs(wiring.constant).max(axis=0) / 2)

@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev, legendre
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.equation import Equation
 from dimerode.equation.pieces import TERMS, Fitter, Window
-from dimerode.methods.rounding import TINY
+from dimerode.model.doubles import TINY
 from dimerode.monitor import Monitor
 
 RADII = np.geomspace(0.15, 8, 16)  # the u that are tried

@@ -45,7 +45,17 @@ def integrands_of(equation: Equation, weights: Weights) -> tuple[Equation, Integ
 def _times_time(equation: Equation, rate: Quantity) -> tuple[Equation, Quantity]:
     """t × a rate. Each drive of the rate gets a twin, and the constant part gets the drive t."""
     count = equation.wiring().shape[1]
-    drives = [Drive(TIME, {}, np.zeros((1, 1), np.intp), False, "finite", "trap", np.zeros(1, np.intp))]
+    drives = [
+        Drive(
+            TIME,
+            {},
+            np.zeros((1, 1), np.intp),
+            is_complex=False,
+            rule="finite",
+            kind="trap",
+            index_of=np.zeros(1, np.intp),
+        )
+    ]
     twin, first, free = np.full(count + 1, count), 0, count + 1
     for drive in equation.drives:
         own = np.arange(first, first + drive.variant.shape[1] * (1 + drive.is_complex))
@@ -121,7 +131,9 @@ def fed_by(equation: Equation, sources: Integrands, rule: GaussRule, states: np.
     recording = Recording(rule.edges, fed.transpose(1, 0, 2).reshape(rule.times.size, -1))
     node = apply("conj", Node("samples", leaf=recording, names=frozenset([COLUMN]), timed=True))
     variant = np.arange(members * count).reshape(members, count)
-    drive = Drive(node, {COLUMN: variant.ravel()}, variant, True, "finite", "energy", sites)
+    drive = Drive(
+        node, {COLUMN: variant.ravel()}, variant, is_complex=True, rule="finite", kind="energy", index_of=sites
+    )
     channels = equation.wiring().shape[1] + np.arange(2 * count)
     weights = np.array([[1j, -1]]).repeat(count, axis=1)  # H has i conj(Sc) in its last row
     feeds = Quantity(np.zeros((1, count)), np.tile(np.arange(count), 2), channels, weights)

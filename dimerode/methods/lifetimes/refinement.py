@@ -13,7 +13,7 @@ from dimerode.methods.hermitian import hermitian_part
 from dimerode.methods.lifetimes.balance import liouvillian
 from dimerode.methods.lifetimes.solvers import Action, Map, Poll
 from dimerode.methods.lifetimes.tiered import Tiered
-from dimerode.methods.rounding import TINY
+from dimerode.model.doubles import TINY
 
 Residual = Callable[[np.ndarray, np.ndarray, float], np.ndarray]  # b + (L − shift) x, from b, x and the shift
 

@@ -23,7 +23,7 @@ from dimerode.equation.noise import Tiers
 from dimerode.methods.hermitian import fold, folded_map, unfold
 from dimerode.methods.lifetimes.solvers import DENSE_SECONDS, Poll, Solver, dense_superoperator, gmres
 from dimerode.methods.memory import if_it_fits
-from dimerode.methods.rounding import TINY
+from dimerode.model.doubles import TINY
 
 SAME_DAMPING = 1.5  # dampings within about this factor are of one kind,
 KINDS_BYTES = 2e8  # unless there are then too many to fit in this

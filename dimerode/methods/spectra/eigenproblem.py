@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dimerode.methods.spectra.balance import balanced, log_scales
-from dimerode.model.foreign import DOUBLE
+from dimerode.model.doubles import DOUBLE
 
 DEGENERATE = 1e-12  # of a matrix's size: eigenvalues closer than this are one level
 MAGNIFIED = 1e6  # a state whose rounding grows by more when the balancing is undone is found again

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from dimerode.model.foreign import DOUBLE
+from dimerode.model.doubles import DOUBLE
 from dimerode.monitor import Monitor
 
 MARGIN = 0.01  # of tol, for the terms that are left out

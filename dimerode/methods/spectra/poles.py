@@ -8,7 +8,7 @@ from scipy import linalg
 from dimerode.equation.graph import Graph
 from dimerode.equation.quantity import Quantity
 from dimerode.methods.spectra.eigenproblem import Eigenpairs, diagonalise, inverses
-from dimerode.model.foreign import DOUBLE
+from dimerode.model.doubles import DOUBLE
 from dimerode.monitor import Monitor
 
 NO_WIDTH = 1e-13  # of the size of H: a narrower line cannot be told from one of no width

@@ -10,9 +10,9 @@ from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, 
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density
 from dimerode.kernel.step import Stage
-from dimerode.methods.rounding import TINY
 from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
 from dimerode.methods.stepping.packing import aligned, spare_slots
+from dimerode.model.doubles import TINY
 from dimerode.model.expression import walk
 from dimerode.model.limits import release_free_memory
 from dimerode.monitor import Monitor

@@ -12,7 +12,6 @@ from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.stepper import evolve, solve_junctions
 from dimerode.methods import rounding
 from dimerode.methods.method import Method
-from dimerode.methods.rounding import TINY
 from dimerode.methods.shadow import SHADOW_SCALE, SHADOWED, report_growth
 from dimerode.methods.stepping.control import (
     chebyshev_series,
@@ -24,6 +23,7 @@ from dimerode.methods.stepping.control import (
 from dimerode.methods.stepping.lanes import Lanes
 from dimerode.methods.stepping.packing import aligned, by_group, spare_slots
 from dimerode.methods.stepping.trajectories import Trajectories
+from dimerode.model.doubles import TINY
 from dimerode.model.errors import SolverError
 from dimerode.monitor import Monitor
 
