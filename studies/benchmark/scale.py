@@ -103,7 +103,14 @@ def stiff() -> Iterator[str]:
     ratios, record = (1, 1e2, 1e4, 1e6), ["population", "trapped"]
     yield "| Dephasing over the coupling | " + " | ".join(f"{r:g}" for r in ratios) + " |\n|---|---|---|---|---|"
     chain = dm.Network(w.chain(30), energy=w.disorder(30), trap={29: 1}, dephasing="gamma")
-    for name, network, coupling in (("FMO", w.fmo(), 20.0), ("30-site chain", chain, 1.0)):
+    networks = [("FMO", w.fmo(), 20.0), ("30-site chain", chain, 1.0)]
+    for size in (3, 30):
+        tilt = (np.diag(np.linspace(-1, 1, size)), "cos(t)")
+        driven = dm.Network(
+            w.chain(size), energy=w.disorder(size), drives=[tilt], trap={size - 1: 1}, dephasing="gamma"
+        )
+        networks.append((f"{size}-site chain with a tilt × cos t", driven, 1.0))
+    for name, network, coupling in networks:
         call = w.one_thread(dm.simulate, network, 0, np.linspace(0, 100 / coupling, 101), record=record)
         times = seconds([partial(call, params={"gamma": ratio * coupling}) for ratio in ratios], 1)
         yield f"| {name} | " + " | ".join(f"{took * 1e3:,.1f} ms" for took in times) + " |"
