@@ -14,6 +14,7 @@ from dimerode.equation.equation import Equation, TurnedComplex
 from dimerode.execution.average import Arrays, summarise
 from dimerode.execution.settings import Settings
 from dimerode.kernel.block import LANES
+from dimerode.model.counting import parts_in
 from dimerode.model.errors import ModelError
 from dimerode.model.model import Model
 from dimerode.model.sweep import Sweep
@@ -81,7 +82,7 @@ class Job:
 
     def least_batch(self) -> int:
         """The members that it takes to hide the fixed cost of a batch."""
-        return min(CHEAP_BATCH, _parts(self.sweep.size, FEW_BATCHES))
+        return min(CHEAP_BATCH, parts_in(self.sweep.size, FEW_BATCHES))
 
     def batch_size(self) -> int:
         """The most members in a batch: few enough to stay in the cache, and to keep many workers busy."""
@@ -90,7 +91,7 @@ class Job:
         member_bytes = self.state_bytes() + self.layout.member_bytes() + derived_bytes
         fitting = int(BATCH_BYTES // member_bytes)
         if fitting >= LANES:
-            return min(_parts(wanted, LANES), fitting // LANES) * LANES
+            return min(parts_in(wanted, LANES), fitting // LANES) * LANES
         if LANES * member_bytes < FULL_LANES_BYTES and self.state_bytes() < LANE_STATE_BYTES:
             return LANES
         return max(fitting, 1)
@@ -107,17 +108,12 @@ class Job:
             return work(self.bind(start, stop, assume_complex=True))
 
 
-def _parts(whole: int, part: int) -> int:
-    """whole / part, rounded up."""
-    return -(-whole // part)
-
-
 class Batches:
     """Consecutive members that are also boxes in the sweep's dimensions, so that each owns whole chunks of a store."""
 
     def __init__(self, shape: tuple[int, ...], size: int) -> None:
         self.shape, self.chunk = shape, slab_shape(shape, size)
-        self.grid = tuple(_parts(length, part) for length, part in zip(shape, self.chunk, strict=True))
+        self.grid = tuple(parts_in(length, part) for length, part in zip(shape, self.chunk, strict=True))
 
     def __len__(self) -> int:
         return math.prod(self.grid)

@@ -39,8 +39,7 @@ class Method(ABC):
 def blank_frames(problem: Problem, times: np.ndarray, into: np.ndarray | None) -> Frames:
     """Room for the states at some times, with integrals of zero."""
     states, integrands = len(problem.who), problem.integrands.i.size
-    watched = problem.watched
-    values = np.empty((states, times.size, watched), complex) if into is None else into
+    values = np.empty((states, times.size, problem.watched), complex) if into is None else into
     return Frames(values, np.zeros((states, times.size, integrands)), np.zeros((states, integrands)))
 
 

@@ -22,6 +22,7 @@ import numpy as np
 import xarray as xr
 
 from dimerode.interrupts import Interrupts
+from dimerode.model.counting import parts_in
 from dimerode.model.errors import ModelError
 from dimerode.model.extras import require_extra
 from dimerode.results.atomic import patiently, replacing
@@ -114,7 +115,7 @@ class Store:
                 )
             lead = slice(-1 if self.run["settings"]["average"] else None)
             self.chunk = tuple(self.run["batch"][lead])
-            self.grid = tuple(-(-n // part) for n, part in zip(self.run["shape"][lead], self.chunk, strict=True))
+            self.grid = tuple(parts_in(n, part) for n, part in zip(self.run["shape"][lead], self.chunk, strict=True))
         self.blocks = math.prod(self.grid)
 
     @contextmanager

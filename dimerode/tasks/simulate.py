@@ -15,6 +15,7 @@ from dimerode.execution.average import Arrays
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
 from dimerode.methods.planner import plan
+from dimerode.model.counting import parts_in
 from dimerode.model.couplings import Couplings
 from dimerode.model.ensemble import Ensemble
 from dimerode.model.errors import ModelError
@@ -195,7 +196,7 @@ class _Simulation(Task):
 
     def least_batch(self) -> int:
         if self.unravelled:
-            return min(TRAJECTORY_BATCH, -(-self.sweep.size // FEWEST_BATCHES))
+            return min(TRAJECTORY_BATCH, parts_in(self.sweep.size, FEWEST_BATCHES))
         if self.request.initial.names is not None and not self.model.timed:  # the states can share one propagator
             return max(super().least_batch(), self.request.initial.names.size)
         return super().least_batch()
@@ -296,8 +297,7 @@ class _Simulation(Task):
 
     def _times_at_once(self, problem: Problem) -> int:
         """How many outputs are held at once."""
-        watched = problem.watched
-        each = 16 * (watched + problem.integrands.i.size)
+        each = 16 * (problem.watched + problem.integrands.i.size)
         if problem.ports:
             each += int(self.state_bytes()) * problem.equation.matrices
         return max(1, FRAME_BYTES // max(len(problem.who) * each, 1))

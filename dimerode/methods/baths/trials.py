@@ -12,6 +12,7 @@ from dimerode.equation.hierarchy import Exponentials, count_matrices, with_hiera
 from dimerode.kernel.block import LANES
 from dimerode.methods.rounding import Unstable
 from dimerode.methods.stepping.lanes import SHORT_TIERS
+from dimerode.model.counting import round_up
 from dimerode.model.errors import Remedy
 from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor
@@ -79,7 +80,7 @@ def size_of(setting: Setting, baths: Mapping[int, Exponentials], depth: int) -> 
         matrices = count_matrices(baths, depth)
     modes = sum(bath.read.size for bath in baths.values())
     is_narrow = equation.levels <= SHORT_TIERS
-    entries = (equation.levels if is_narrow else -(-equation.levels // LANES) * LANES) ** 2
+    entries = (equation.levels if is_narrow else round_up(equation.levels, LANES)) ** 2
     if not setting.is_square:  # a column lives on a product graph, whose entries cost more
         entries = min(entries, LANES * equation.levels)
     links = min(depth, modes) * (LINK_BYTES + (GRAPH_BYTES * entries if is_narrow else 0))

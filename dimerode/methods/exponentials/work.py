@@ -19,6 +19,7 @@ from dimerode.methods.exponentials.dense import (
 )
 from dimerode.methods.memory import fits
 from dimerode.methods.shadow import SHADOWED
+from dimerode.model.counting import parts_in
 
 LARGEST = 8192  # entries of a state. One product of larger matrices would keep Ctrl-C waiting for too long
 LARGEST_LOSSY = 2048  # the same for one search for modes that are not orthogonal
@@ -67,7 +68,7 @@ class Sizes(NamedTuple):
 
     @property
     def chunks(self) -> int:
-        return -(-self.rows // fitting_chunk(self.size * (self.size + self.states * self.times)))
+        return parts_in(self.rows, fitting_chunk(self.size * (self.size + self.states * self.times)))
 
     @property
     def parts(self) -> int:

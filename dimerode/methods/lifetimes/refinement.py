@@ -13,6 +13,7 @@ from dimerode.methods.hermitian import hermitian_part
 from dimerode.methods.lifetimes.balance import liouvillian
 from dimerode.methods.lifetimes.solvers import Action, Map, Poll
 from dimerode.methods.lifetimes.tiered import Tiered
+from dimerode.model.counting import round_up
 from dimerode.model.doubles import TINY
 
 Residual = Callable[[np.ndarray, np.ndarray, float], np.ndarray]  # b + (L − shift) x, from b, x and the shift
@@ -26,7 +27,7 @@ SLOW_FALL = 0.3  # it is given up once its changes fall by less than this
 def exact_residual(generator: Generator) -> Residual:
     """For one matrix, summed in twice the precision."""
     terms, size = liouvillian(generator), generator.graph.size
-    room = np.zeros((5, 2, size, -(-size // REALS) * REALS, 1))
+    room = np.zeros((5, 2, size, round_up(size, REALS), 1))
     given, found, misfit = room[:3, :, :, :size, 0]
 
     def find(b: np.ndarray, x: np.ndarray, shift: float) -> np.ndarray:

@@ -8,6 +8,7 @@ from dimerode.kernel.lifetimes import Limits, Workspace, solve_small
 from dimerode.methods.lifetimes.balance import by_member, liouvillian, scale_of
 from dimerode.methods.lifetimes.dark import THRESHOLD
 from dimerode.methods.stepping.packing import aligned
+from dimerode.model.counting import round_up
 
 SMALL = 14  # sites
 BATCH = 1_500_000  # over N⁴: a member takes only microseconds
@@ -36,7 +37,7 @@ def solve_in_lanes(
     generator: Generator, rho: np.ndarray, members: int, pairs: np.ndarray, moments: bool
 ) -> tuple[Limits, np.ndarray]:
     """The integrals from ρ (members or 1, site, site), with the coherences of some `pairs`; and who has been solved."""
-    size, padded = generator.graph.size, -(-members // REALS) * REALS
+    size, padded = generator.graph.size, round_up(members, REALS)
     terms = liouvillian(generator, padded)
     slowest = THRESHOLD * by_member([scale_of(generator)[:, None]], padded)[0]
     limits, solved, room = no_limits(padded, size, len(pairs)), np.zeros(padded, bool), _workspace(size)

@@ -12,6 +12,7 @@ import numpy as np
 from dimerode.equation.problem import Integrands, Problem
 from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.method import Method
+from dimerode.model.counting import parts_in
 from dimerode.monitor import Monitor
 
 FINEST = 1e-16  # no run is asked for a smaller error
@@ -94,7 +95,7 @@ class Cycle:
             frames = method.advance(times[first:stop])
             ends = Inside(*(part.reshape(self.members, starts.shape[1], *part.shape[1:]) for part in frames[:3]))
             due = np.flatnonzero((place >= first) & (place < stop))
-            for outputs in np.array_split(due, -(-due.size // block)):  # many outputs may share one phase
+            for outputs in np.array_split(due, parts_in(due.size, block)):  # many outputs may share one phase
                 if basis is None:
                     read = _picked(ends, components, which[outputs], place[outputs] - first)
                 else:

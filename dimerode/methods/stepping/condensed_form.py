@@ -12,6 +12,7 @@ from dimerode.methods.stepping.packing import (
     sliced,
     tile,
 )
+from dimerode.model.counting import parts_in
 
 CHUNK = 16  # pairs that a condensed stage takes at a time, so that what follows it finds them in the nearest cache
 REORDER = 64  # from this many sites, it pays to number them from where the wave starts and skip the rest
@@ -21,7 +22,7 @@ def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> P
     """The condensed form, for the members `who` (group, lane), whose waves start on the sites `seeds`, or anywhere."""
     width = LANES // who.shape[1]
     rows = 2 * width  # in a pair
-    pairs = -(-graph.size // rows)
+    pairs = parts_in(graph.size, rows)
     reordered = width > 1 and graph.size >= REORDER
     row, lowest, highest = np.arange(graph.size, dtype=np.int32), NO_INDEX, NO_INDEX
     if reordered:

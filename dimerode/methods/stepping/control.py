@@ -12,6 +12,7 @@ from dimerode.kernel.density import Density
 from dimerode.kernel.step import Stage
 from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
 from dimerode.methods.stepping.packing import aligned, spare_slots
+from dimerode.model.counting import parts_in, round_up
 from dimerode.model.doubles import TINY
 from dimerode.model.expression import walk
 from dimerode.model.limits import release_free_memory
@@ -72,7 +73,7 @@ def stepping_work(problem: Problem, bounds: Bounds) -> float:
     set_up = SET_UP + PACKING_SECONDS * (generator.graph.size + len(generator.graph.pairs))
     if equation.drives:
         set_up += _knots(problem) * (PIECE_SECONDS + CURVE_SECONDS * sum(drive.variants for drive in equation.drives))
-    return set_up + -(-states // lanes) * lanes * (stages * each_stage + outputs)
+    return set_up + round_up(states, lanes) * (stages * each_stage + outputs)
 
 
 def _knots(problem: Problem) -> int:
@@ -86,7 +87,7 @@ def _entries(problem: Problem, bounds: Bounds, lanes: int) -> float:
     """What one stage of one state costs, in entries of a sparse matrix."""
     generator = bounds.generator
     if is_matrix_free(problem, generator, lanes):
-        levels = -(-generator.graph.size // LANES) * LANES
+        levels = round_up(generator.graph.size, LANES)
         products = generator.graph.size + 2 * len(generator.graph.pairs) + 4 * levels
         products += sum(4 * (sandwich.operator.nnz + 3 * levels) for sandwich in generator.sandwiches)
         entries = levels * products / 2 + TRANSFER_ENTRIES * len(generator.transfers.target)
@@ -150,7 +151,7 @@ def _sweep(tiling: Tiling, slots: int) -> tuple[int, int]:
         return 1, 0
     edges = np.arange(0, tiling.lowest.size, PAIR * tiling.chunk)
     farthest = max((tiling.highest[edges] - edges).max(), (edges - tiling.lowest[edges]).max())
-    lag = int(-(-farthest // (PAIR * tiling.chunk))) + 1
+    lag = parts_in(int(farthest), PAIR * tiling.chunk) + 1
     return max(1, min(MOST_SWEPT, SWEEP_BYTES // (lag * chunk_bytes))), lag
 
 
@@ -169,7 +170,7 @@ def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared
     sweep, lag = _sweep(tiling, slots)
     return Shared(
         terms=aligned(slots, tiling.slot * PAIR),
-        squares=np.zeros((MAX_ORDER + 1, -(-lanes.pairs // tiling.chunk))),
+        squares=np.zeros((MAX_ORDER + 1, parts_in(lanes.pairs, tiling.chunk))),
         team=team,
         sweep=sweep if team == 1 else 1,
         lag=lag,

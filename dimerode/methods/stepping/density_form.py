@@ -9,6 +9,7 @@ from dimerode.equation.quantity import Quantity, join
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density, Feeds
 from dimerode.methods.stepping.packing import Packed, Triplets, aligned, by_group, graph_entries, sliced, tile
+from dimerode.model.counting import round_up
 
 CHUNK_PAIRS = 32  # a hierarchy is taken so many pairs at a time, or one matrix if that is larger
 CONSTANT = -1  # the channel of an entry that no drive multiplies
@@ -19,7 +20,7 @@ Driven = tuple[Triplets, np.ndarray]  # entries of the stacked matrices, and the
 def pack_density(generator: Generator, who: np.ndarray) -> Packed:
     """The condensed form of the product graph, from the network's own graph."""
     levels, matrices = generator.graph.size, generator.tiers.size if generator.tiers else 1
-    size = -(-levels // LANES) * LANES
+    size = round_up(levels, LANES)
     pairs = size * size // PAIR  # of one matrix
     row, col = np.divmod(np.arange(levels * levels), levels)
     element = ((col // LANES * size + row) * LANES + col % LANES).reshape(levels, levels)

@@ -19,6 +19,7 @@ from dimerode.methods.stepping.packing import (
     spare_slots,
     tile,
 )
+from dimerode.model.counting import parts_in
 
 KEPT_ENTRIES = 10_000  # the plan of a graph with fewer entries than this is kept for the next run
 KEPT_PLANS = 16
@@ -73,7 +74,7 @@ def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _Di
     width = LANES // lanes  # the dimers in a block
     joints = junctions(graph)
     dimers = joints.site.size // 2
-    pairs = -(-dimers // width)
+    pairs = parts_in(dimers, width)
     dimer, side = np.divmod(np.arange(2 * dimers), 2)
     port_row = (2 * (dimer // width) + side) * width + dimer % width
 
@@ -114,7 +115,7 @@ def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _Di
 def _junction_stage(sites: int, joints: Junctions, port_row: np.ndarray, pairs: int, lanes: int) -> Dimers:
     """A stage that knows how its ports meet, and as yet nothing of H. The padding meets at one junction more."""
     width = LANES // lanes
-    blocks = -(-(sites + 1) // width)
+    blocks = parts_in(sites + 1, width)
     rows = 2 * pairs * width
     ones = (joints.site[joints.ports], port_row[joints.ports], np.ones((1, joints.ports.size)))
     summed = sliced([ones], blocks, width, np.zeros((1, lanes), int), padding=rows)

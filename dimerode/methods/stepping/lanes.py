@@ -12,6 +12,7 @@ from dimerode.methods.stepping.condensed_form import pack_condensed
 from dimerode.methods.stepping.density_form import pack_density
 from dimerode.methods.stepping.dimer_form import pack_dimers
 from dimerode.methods.stepping.packing import Packed, aligned, by_group
+from dimerode.model.counting import parts_in
 from dimerode.model.errors import Remedy
 from dimerode.model.limits import require_memory
 
@@ -49,7 +50,7 @@ class Lanes:
     def __init__(self, problem: Problem, generator: Generator) -> None:
         self.problem, states = problem, len(problem.who)
         self.lanes = lanes_for(problem, generator)
-        self.groups = -(-states // self.lanes)
+        self.groups = parts_in(states, self.lanes)
         slots = np.minimum(np.arange(self.groups * self.lanes), states - 1)  # the last state fills the spare lanes
         slots = slots.reshape(self.groups, self.lanes)
         self.who = problem.who[slots]

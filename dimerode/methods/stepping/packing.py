@@ -15,6 +15,7 @@ from dimerode.kernel.block import PAIR
 from dimerode.kernel.condensed import Condensed
 from dimerode.kernel.packing import join_taps, mark_runs, place_entries
 from dimerode.kernel.step import Stage
+from dimerode.model.counting import parts_in
 from dimerode.model.errors import ModelError
 
 CACHE_LINE = 64  # bytes
@@ -104,7 +105,7 @@ def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple
     Every stage covers such a state whole.
     """
     slot = pairs | 1  # odd, to spread over the cache
-    first_tap = np.zeros(-(-pairs // chunk) + 1, np.int64)
+    first_tap = np.zeros(parts_in(pairs, chunk) + 1, np.int64)
     tiling = Tiling(pairs, chunk, slot, first_tap, taps=NO_TAPS, lowest=NO_INDEX, highest=NO_INDEX)
     if not channel.size:
         return tiling, NO_INDEX
