@@ -25,7 +25,6 @@ class Control(NamedTuple):
 
     rate: float
     floor: float
-    trim: float  # the part of that allowance that may go on dropping sites which the wave has not reached
     by_lane: bool  # whether each lane is a member, with a size of its own
     radius: np.ndarray  # (groups,) a bound on the constant part of H
 
@@ -67,8 +66,6 @@ class Tiling(NamedTuple):
     slot: int  # the pairs from one term to the next
     first_tap: np.ndarray  # (chunks + 1,)
     taps: np.ndarray  # (taps, 4) its channel; how many pairs on it lies; its first pair, and the one after its last
-    lowest: np.ndarray  # a stage spreads the elements a…b to lowest[a]…highest[b]; empty if it always covers all
-    highest: np.ndarray
 
 
 class Selection(NamedTuple):
@@ -159,11 +156,6 @@ class Shared(NamedTuple):
 
     terms: np.ndarray  # (slots, elements) the series of the step; Chebyshev terms reuse the slots in turn
     squares: np.ndarray  # (MAX_ORDER + 1, chunks) the squared size of each Taylor term in each chunk
-    team: int
-    sweep: int  # how many terms are formed in one pass over the state, each `lag` chunks behind the one before
-    lag: int
-    foresight: int  # the sweep of a thread that is alone. A team plans as far ahead, and so gets the same bits
-    arrivals: np.ndarray
     stop: np.ndarray
     progress: np.ndarray  # the part of this call that is done, then the steps and the stages taken
 
@@ -171,7 +163,6 @@ class Shared(NamedTuple):
 class Scratch(NamedTuple):
     """What each thread has to itself."""
 
-    rank: int
     held: np.ndarray  # (channels, terms, lanes) the piece that the step is in
     local: np.ndarray  # the same, as a series in the step's own variable
     degree: np.ndarray  # (channels,) where that series is cut
@@ -181,8 +172,24 @@ class Scratch(NamedTuple):
     elapsed: np.ndarray  # (MAX_POINTS + 1,) the step's end, then its other points
     basis: np.ndarray  # (MAX_POINTS + 1, MAX_TERMS) each term's weight at each of them
     counts: np.ndarray  # (MAX_POINTS + 1,) how many terms each of them needs
-    spans: np.ndarray  # (terms of a sweep, 2) the pairs that each may occupy
     scale: np.ndarray  # one block: 1/size² of each lane
+
+
+class Chunks(NamedTuple):
+    """How one thread takes its part in a large state, a chunk at a time."""
+
+    size: int  # in pairs
+    lowest: np.ndarray  # a stage spreads the elements a…b to lowest[a]…highest[b]; empty if it always covers all
+    highest: np.ndarray
+    trim: float  # the part of a step's allowance that may go on dropping sites which the wave has not reached
+    sweep: int  # how many terms are formed in one pass over the state, each `lag` chunks behind the one before
+    lag: int
+    foresight: int  # the sweep of a thread that is alone. A team plans as far ahead, and so gets the same bits
+    spans: np.ndarray  # (terms of a sweep, 2) the pairs that each may occupy
+    rank: int
+    team: int
+    arrivals: np.ndarray  # the team's count of those who have come to meet
+    stop: np.ndarray
 
 
 @by_reference
@@ -196,3 +203,4 @@ class Run(NamedTuple):
     tallies: Tallies
     shared: Shared
     own: Scratch
+    chunks: Chunks | None  # None if the state is taken whole

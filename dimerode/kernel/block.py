@@ -1,6 +1,6 @@
 """The kernel's unit of arithmetic: a block of 8 complex numbers, held in vector registers.
 
-A block's lanes are 8 members of a sweep at one site, or 8 sites of one member. Only `gather` knows which.
+A block's lanes are 8 members of a sweep at one site, or 8 sites of one member. One compiled kernel serves both.
 Arrays are C-ordered and complex, and block b is their elements 8b to 8b + 7. LLVM lowers all this for any CPU.
 """
 
@@ -22,7 +22,7 @@ REALS = 2 * LANES  # a block of a real array is this many numbers
 SPREAD_ORDER = (0, 2, 1, 3, 4, 6, 5, 7)
 # A processor with 512-bit vectors has the registers for two blocks at once, and needs both to keep its units busy.
 ABREAST = 2 if binding.get_host_cpu_features().get("avx512f") else 1
-RUN = 2**32 - 1  # in lane 1 of a gather's indices: the elements are consecutive
+APART = 1  # marks a gather whose elements are not consecutive
 
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, 2 * LANES)  # re, im, re, im, …
@@ -63,6 +63,14 @@ class _Emitter:
     def read(self, array: Emitted, index: Emitted, doubles: int = 2 * LANES) -> Emitted:
         return self.builder.load(self.pointer(array, index, doubles), align=8)
 
+    def count(self, counts: Emitted, k: Emitted) -> Emitted:
+        """Entry k of an array of unsigned integers."""
+        return self.builder.zext(self.builder.load(self.builder.gep(counts, [k])), k.type)
+
+    def read_from(self, array: Emitted, place: Emitted, doubles: int = REALS) -> Emitted:
+        """What begins so many doubles into an array."""
+        return self.read(self.pointer(array, place, 1), place.type(0), doubles)
+
     def shuffle(self, x: Emitted, picks: Sequence[int], y: Emitted = None) -> Emitted:
         return self.builder.shuffle_vector(x, y or x, ir.Constant(ir.VectorType(_INT, len(picks)), list(picks)))
 
@@ -90,9 +98,8 @@ class _Emitter:
             x = combine(self.shuffle(x, range(half)), self.shuffle(x, range(half, 2 * half)))
         return self.builder.extract_element(x, _INT(0))
 
-    def assemble(self, array: Emitted, elements: Sequence[Emitted]) -> Emitted:
-        """A block of single complex elements."""
-        parts = [self.read(array, element, 2) for element in elements]
+    def assemble(self, parts: Sequence[Emitted]) -> Emitted:
+        """A block of single complex numbers."""
         while len(parts) > 1:
             parts = [self.shuffle(x, range(2 * x.type.count), y) for x, y in zip(parts[::2], parts[1::2], strict=True)]
         return parts[0]
@@ -155,33 +162,38 @@ def prefetch(emit: _Emitter, array: Emitted, b: Emitted) -> None:
         builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])  # to read, into every level, as data
 
 
+@_primitive(types.int64)
+def entry(emit: _Emitter, counts: Emitted, k: Emitted) -> Emitted:
+    """counts[k], for 32-bit counts. Plain indexing would first test whether k is negative."""
+    return emit.count(counts, k)
+
+
 @_primitive(BLOCK)
-def gather(emit: _Emitter, array: Emitted, index: Emitted, k: Emitted) -> Emitted:
-    """Block index[k] of an array if lanes are members; its elements index[k, 0…7] if lanes are sites."""
-    builder = emit.builder
+def load_from(emit: _Emitter, array: Emitted, place: Emitted) -> Emitted:
+    """The block that begins at a place. Places count doubles, which a processor's addresses can do by themselves."""
+    return emit.read_from(array, place)
 
-    def entry(at: Emitted) -> Emitted:
-        return builder.zext(builder.load(builder.gep(index, [at])), k.type)
 
-    if emit.kinds[1].ndim == 1:
-        return emit.read(array, entry(k))
-    first = builder.mul(k, k.type(LANES))
+@_primitive(BLOCK)
+def gather(emit: _Emitter, array: Emitted, places: Emitted, k: Emitted) -> Emitted:
+    """The block that begins at places[k]; or if that is 2j + APART, the 8 elements at places[j], places[j + 1], …"""
+    builder, place = emit.builder, emit.count(places, k)
     block = cgutils.alloca_once(builder, _VECTOR)
-    with builder.if_else(builder.icmp_unsigned("==", entry(builder.add(first, k.type(1))), k.type(RUN))) as (
-        run,
-        apart,
-    ):
-        with run:
-            builder.store(emit.read(emit.pointer(array, entry(first), 2), k.type(0)), block)
+    with builder.if_else(builder.trunc(place, ir.IntType(1)), likely=False) as (apart, together):
+        with together:
+            builder.store(emit.read_from(array, place), block)
         with apart:
-            builder.store(emit.assemble(array, [entry(builder.add(first, k.type(n))) for n in range(LANES)]), block)
+            listed = builder.gep(places, [builder.lshr(place, k.type(1))])
+            elements = [emit.read_from(array, emit.count(listed, k.type(lane)), 2) for lane in range(LANES)]
+            builder.store(emit.assemble(elements), block)
     return builder.load(block)
 
 
 @_primitive(BLOCK)
 def column(emit: _Emitter, array: Emitted, element: Emitted) -> Emitted:
     """One lane of 8 consecutive blocks, from `element` on."""
-    return emit.assemble(array, [emit.builder.add(element, element.type(LANES * n)) for n in range(LANES)])
+    top = emit.pointer(array, element, 2)
+    return emit.assemble([emit.read(top, element.type(LANES * n), 2) for n in range(LANES)])
 
 
 @_primitive(BLOCK)

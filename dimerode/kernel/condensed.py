@@ -7,8 +7,10 @@ import numpy as np
 from dimerode.kernel.block import (
     Block,
     conj,
+    entry,
     fill,
     gather,
+    load_from,
     minus_i,
     row_of,
     short_loop,
@@ -17,49 +19,56 @@ from dimerode.kernel.block import (
     swap,
 )
 from dimerode.kernel.options import inline
+from dimerode.kernel.reference import by_reference
 
 
+class Entries(NamedTuple):
+    """Entries of a sparse matrix of blocks. A drive's entries read drive × c, which the stepper puts after c."""
+
+    start: np.ndarray  # where each block's entries begin
+    source: np.ndarray  # the place that each reads
+    weight: np.ndarray  # (groups, entries), and then lanes unless the entries are plain
+
+
+@by_reference
 class Condensed(NamedTuple):
-    """H as a sparse matrix of blocks. A drive's entries read drive × c, which the stepper puts after c.
+    """H. Most of a lattice's entries are plain, and so are those of a sweep over drives.
 
-    Block b's real entries begin at start[2b]. Its complex ones begin at start[2b + 1], and take two places each.
+    Of the others, block b's real ones begin at start[2b]. Its complex ones begin at start[2b + 1], and count twice.
     """
 
-    start: np.ndarray
-    source: np.ndarray  # what each entry reads
-    weight: np.ndarray  # (groups, entries, lanes)
-    alike: np.ndarray  # (groups,) whether its members all have the same weights, as where only the drives are swept
-
-
-@inline
-def _rows(
-    h: Condensed, weight: np.ndarray, c: np.ndarray, dc: np.ndarray, dt: float, blocks: range, alike: bool
-) -> Block:
-    """The stage on some blocks. Weights that are `alike` in all the lanes need one load, and no shuffle."""
-    squares, turn = fill(0.0), conj(fill(dt))
-    for b in blocks:
-        begin, middle, end = h.start[np.uint64(2 * b)], h.start[np.uint64(2 * b + 1)], h.start[np.uint64(2 * b + 2)]
-        row = fill(0.0)
-        for k in range(begin, middle):
-            short_loop()
-            row += (fill(weight[k, 0]) if alike else spread(weight, k)) * gather(c, h.source, k)
-        if end > middle:
-            imag = fill(0.0)
-            for k in range(middle, end, 2):
-                short_loop()
-                read = gather(c, h.source, k)
-                row, imag = row + spread(weight, k) * read, imag + spread(weight, k + 1) * read
-            row = row - minus_i(imag)  # (Re H) c + i (Im H) c
-        row = turn * swap(row)  # −i dt × row
-        store(dc, b, row)
-        squares += row * row
-    return squares
+    plain: Entries  # one real weight for all the lanes, on consecutive elements
+    others: Entries
 
 
 @inline
 def condensed_stage(h: Condensed, group: int, c: np.ndarray, dc: np.ndarray, dt: float, first: int, last: int) -> Block:
     """dc = −i H c dt, on the pairs of blocks from `first` to `last`."""
-    own, blocks = row_of(h.weight, group), range(2 * first, 2 * last)
-    if h.source.ndim == 1 and h.alike[own]:
-        return _rows(h, h.weight[own], c, dc, dt, blocks, np.bool_(True))
-    return _rows(h, h.weight[own], c, dc, dt, blocks, np.bool_(False))
+    own = row_of(h.plain.weight, group)
+    plain_start, plain_source, plain_weight = h.plain.start, h.plain.source, h.plain.weight[own]
+    start, source, weight = h.others.start, h.others.source, h.others.weight[own]
+    p, k = entry(plain_start, 2 * first), entry(start, 4 * first)
+    squares, turn = fill(0.0), conj(fill(dt))
+    for b in range(2 * first, 2 * last):
+        row = fill(0.0)
+        while p < entry(plain_start, b + 1):
+            short_loop()
+            row += plain_weight[np.uint64(p)] * load_from(c, entry(plain_source, p))
+            p += 1
+        if k < entry(start, 2 * b + 2):
+            while k < entry(start, 2 * b + 1):
+                short_loop()
+                row += spread(weight, k) * gather(c, source, k)
+                k += 1
+            if k < entry(start, 2 * b + 2):
+                imag = fill(0.0)
+                while k < entry(start, 2 * b + 2):
+                    short_loop()
+                    read = gather(c, source, k)
+                    row, imag = row + spread(weight, k) * read, imag + spread(weight, k + 1) * read
+                    k += 2
+                row = row - minus_i(imag)  # (Re H) c + i (Im H) c
+        row = turn * swap(row)  # −i dt × row
+        store(dc, b, row)
+        squares += row * row
+    return squares

@@ -16,8 +16,10 @@ from dimerode.kernel.block import (
     clear,
     column,
     conj,
+    entry,
     fill,
     load,
+    load_from,
     minus_i,
     prefetch,
     product_of,
@@ -26,6 +28,7 @@ from dimerode.kernel.block import (
     store,
 )
 from dimerode.kernel.options import inline, jit
+from dimerode.kernel.reference import by_reference
 
 BEGINS, TRANSFERS, ENDS = range(3)  # the columns of Density.passes
 
@@ -39,6 +42,7 @@ class Feeds(NamedTuple):
     weight: np.ndarray  # (groups, terms)
 
 
+@by_reference
 class Density(NamedTuple):
     """A sandwich is a few passes, each of which takes X to (MX)†, so that two give M X M†.
 
@@ -46,8 +50,8 @@ class Density(NamedTuple):
     """
 
     size: int  # the rows of a matrix, padded to whole strips
-    start: np.ndarray  # as in Condensed, for each row of H, and then of each pass's M
-    source: np.ndarray  # the block that an entry reads in the first strip
+    start: np.ndarray  # of the real and of the complex entries in each row of H, and then of each pass's M
+    source: np.ndarray  # the place that an entry reads in the first strip
     weight: np.ndarray  # (groups, entries)
     passes: (
         np.ndarray
@@ -61,21 +65,22 @@ class Density(NamedTuple):
 @inline
 def _multiply(h: Density, weight: np.ndarray, which: int, x: np.ndarray, out: np.ndarray) -> None:
     """out = M x, for one of the matrices."""
-    size = h.size
+    size, start = h.size, h.start[2 * which * h.size :]
     for strip in range(size // LANES):
+        k, columns = entry(start, 0), x[np.uint64(strip * size * LANES) :]
         for i in range(size):
-            at = np.uint64(2 * (which * size + i))
-            begin, middle, end = h.start[at], h.start[at + np.uint64(1)], h.start[at + np.uint64(2)]
             row = fill(0.0)
-            for k in range(begin, middle):
+            while k < entry(start, 2 * i + 1):
                 short_loop()
-                row += weight[k] * load(x, h.source[k] + strip * size)
-            if end > middle:
+                row += weight[np.uint64(k)] * load_from(columns, entry(h.source, k))
+                k += 1
+            if k < entry(start, 2 * i + 2):
                 imag = fill(0.0)
-                for k in range(middle, end, 2):
+                while k < entry(start, 2 * i + 2):
                     short_loop()
-                    read = load(x, h.source[k] + strip * size)
-                    row, imag = row + weight[k] * read, imag + weight[k + 1] * read
+                    read = load_from(columns, entry(h.source, k))
+                    row, imag = row + weight[np.uint64(k)] * read, imag + weight[np.uint64(k + 1)] * read
+                    k += 2
                 row = row - minus_i(imag)
             store(out, strip * size + i, row)
 

@@ -14,8 +14,10 @@ import numpy as np
 
 from dimerode.kernel.block import Block, fill, gather, load, minus_i, row_of, short_loop, spread, store
 from dimerode.kernel.options import inline
+from dimerode.kernel.reference import by_reference
 
 
+@by_reference
 class Dimers(NamedTuple):
     """The decomposed network. Dimer s keeps the amplitudes of its two ports in blocks 2s and 2s + 1.
 

@@ -4,7 +4,7 @@ from math import comb
 
 import numpy as np
 
-from dimerode.kernel.arrays import MAX_ORDER, Pieces, Scratch
+from dimerode.kernel.arrays import MAX_ORDER, Pieces, Scratch, Tiling
 from dimerode.kernel.block import (
     ABREAST,
     LANES,
@@ -124,11 +124,11 @@ def expand(pieces: Pieces, piece: int, t: float, h: float, allowed: float, own: 
 
 @inline
 def useful_degree(bounds: np.ndarray, sizes: np.ndarray, n: int, allowed: float) -> int:
-    """The last m for which H_m y_(n−m) matters, or 1: the later ones add less than `allowed` to term n + 1."""
+    """The last m for which H_m matters to terms n + 1 and n + 2, or 1: later ones add `allowed` each, on average."""
     dropped = 0.0
-    for m in range(min(n, len(bounds) - 1), 1, -1):
-        dropped += bounds[np.uint64(m)] * sizes[np.uint64(n - m)]
-        if not dropped <= allowed * (n + 1):
+    for m in range(min(n + 1, len(bounds) - 1), 1, -1):
+        dropped += bounds[np.uint64(m)] * (sizes[np.uint64(n + 1 - m)] + (sizes[np.uint64(n - m)] if m <= n else 0.0))
+        if not dropped <= 2 * allowed * (n + 1):
             return m
     return 1
 
@@ -159,10 +159,10 @@ def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int
 
 
 @inline
-def convolve(taps: np.ndarray, own: Scratch, terms: np.ndarray, n: int, degree: int, first: int, last: int) -> None:
-    """Write term n of each tap, and begin term n + 1. With a `degree` of 0, finish a term that was so begun."""
-    term, slot = terms[n], terms.shape[1] // LANES
-    for tap in range(len(taps)):
+def convolve(tiling: Tiling, chunk: int, own: Scratch, terms: np.ndarray, n: int, first: int, last: int) -> None:
+    """Write term n of a chunk's taps, and begin term n + 1. If own.counts[n] is 0, finish a term that was so begun."""
+    term, slot, taps, degree = terms[n], 2 * tiling.slot, tiling.taps, own.counts[n]
+    for tap in range(tiling.first_tap[chunk], tiling.first_tap[chunk + 1]):
         channel, at = np.uint64(taps[tap, 0]), 2 * taps[tap, 1]
         low, high, drive = 2 * max(first, taps[tap, 2]), 2 * min(last, taps[tap, 3]), own.local[channel]
         if degree:

@@ -1,11 +1,14 @@
 """The loops that prepare a run, which would be slow in NumPy."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from dimerode.kernel.block import LANES, RUN, SPREAD_ORDER, short_loop
+from dimerode.kernel.block import LANES, SPREAD_ORDER, short_loop
 from dimerode.kernel.options import Kernel, inline
+
+SORTED = 8  # an entry passes at most so many others on its way to its place in a row
 
 
 @Kernel
@@ -59,6 +62,21 @@ def _slots(weight: np.ndarray, k: int) -> int:
     return 1 if real else 0
 
 
+@inline
+def _make_room(source: np.ndarray, packed: np.ndarray, begin: int, end: int, lane: int, col: int, slots: int) -> Any:
+    """Move up those of a lane's entries begin…end that read beyond `col`. Returns the place that this frees."""
+    at = np.uint32(SPREAD_ORDER[lane])
+    while end > begin and source[np.uint32(end - slots), lane] > col:
+        for k in range(np.uint32(end - slots), end):
+            short_loop()
+            source[np.uint32(k + slots), lane] = source[k, lane]
+            for group in range(len(packed)):
+                short_loop()
+                packed[group, np.uint32(k + slots), at] = packed[group, k, at]
+        end = np.uint32(end - slots)
+    return end
+
+
 @Kernel
 def place_entries(
     row: np.ndarray,
@@ -74,7 +92,7 @@ def place_entries(
 
     A block is depth.shape[2] rows side by side, and `depth` (block, kind, row) counts what each row has so far. With
     an empty `start`, that is all. Otherwise source and packed (group, entry, lane) are filled, for the members
-    `who` (group, lane).
+    `who` (group, lane). Short rows are sorted by column, so that on a lattice neighbours read neighbours.
     """
     width = depth.shape[2]
     shift = 3 if width == LANES else 0
@@ -84,7 +102,11 @@ def place_entries(
             continue
         block, kind, lane = np.uint32(row[k] >> shift), np.uint32(slots - 1), np.uint32(row[k] & (width - 1))
         if len(start):
-            entry = np.uint32(start[np.uint32(2 * block + kind)] + depth[block, kind, lane])
+            begin = np.int64(start[np.uint32(2 * block + kind)])
+            entry = np.uint32(begin + depth[block, kind, lane])
+            if width == LANES and 0 < depth[block, kind, lane] <= SORTED:
+                begin += slots * (source[np.uint32(begin), lane] == row[k])  # the diagonal stays first
+                entry = _make_room(source, packed, begin, entry, lane, col[k], slots)
             source[entry, lane] = col[k]
             for group in range(len(who)):
                 for member in range(who.shape[1]):
@@ -95,17 +117,6 @@ def place_entries(
                     if kind:
                         packed[group, entry + 1, at] = value.imag
         depth[block, kind, lane] += slots
-
-
-@Kernel
-def mark_runs(source: np.ndarray) -> None:
-    """Mark the gathers whose elements are consecutive, as they are on a diagonal or along a band."""
-    for k in range(len(source)):
-        consecutive = True
-        for lane in range(1, LANES):
-            consecutive &= source[k, lane] == source[k, 0] + lane
-        if consecutive:
-            source[k, 1] = RUN
 
 
 @Kernel

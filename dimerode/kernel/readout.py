@@ -4,7 +4,9 @@ import numpy as np
 
 from dimerode.kernel.arrays import Run
 from dimerode.kernel.block import LANES, clear, fill, load, product_of, row_of, total
+from dimerode.kernel.chunks import is_trimmed
 from dimerode.kernel.options import Kernel, inline, jit
+from dimerode.kernel.team import rank_in_team
 
 
 @inline
@@ -28,7 +30,8 @@ def read_out(run: Run, group: int, groups: int) -> None:
     """Write a group's outputs of this window into the result, while they are still in the cache."""
     outputs, readout, lanes = run.outputs, run.outputs.readout, LANES if run.control.by_lane else 1
     element, factor, states = readout.element, readout.factor, len(readout.amplitudes) + len(readout.populations)
-    for time in range(outputs.first + run.own.rank, len(outputs.times), run.shared.team):
+    rank, team = rank_in_team(run.chunks)
+    for time in range(outputs.first + rank, len(outputs.times), team):
         source, scale = outputs.values[row_of(outputs.values, group), time], 1.0
         if len(readout.mass):
             held = population_of(readout.mass, source, np.int64(0), len(source) // LANES)
@@ -42,7 +45,7 @@ def read_out(run: Run, group: int, groups: int) -> None:
             for state in range(group * lanes, min(states, (group + 1) * lanes)):
                 turn = product_of(np.sqrt(scale), readout.phase[row_of(readout.phase, state), time])
                 _copy(source[state - group * lanes :], element, factor, turn, readout.amplitudes[state, time])
-        if run.control.trim and group + 1 < groups:  # the next group's wave may reach less far
+        if is_trimmed(run.chunks) and group + 1 < groups:  # the next group's wave may reach less far
             clear(source, 0, len(source) // LANES)
 
 

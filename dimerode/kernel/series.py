@@ -8,8 +8,8 @@ from dimerode.kernel.options import inline, jit
 
 
 @jit
-def taylor_error(sizes: np.ndarray, bounds: np.ndarray, order: int) -> float:
-    """A bound on the error of a Taylor step that stops at `order`.
+def taylor_error(sizes: np.ndarray, bounds: np.ndarray, order: int, enough: float) -> float:
+    """A bound on the error of a Taylor step that stops at `order`; or, if that is more than `enough`, a part that is.
 
     The polynomial misses the equation by the products H_m y_j with m + j ≥ order, and the error is at most the
     integral of that defect. The last terms alone would not do: under a drive such as t³, they can be zero.
@@ -20,6 +20,8 @@ def taylor_error(sizes: np.ndarray, bounds: np.ndarray, order: int) -> float:
         for m in range(q - order, min(q + 1, terms)):
             defect += bounds[np.uint64(m)] * sizes[np.uint64(q - m)]
         error += defect / (q + 1)
+        if error > enough:
+            break
     return error
 
 

@@ -2,9 +2,6 @@
 
 Each term of either series is one stage, in whichever form. No step is ever rejected, and the state at any time
 within a step is another sum of the same terms.
-
-A state that outgrows the cache has several terms formed in one sweep over it. Each follows the one before at a lag
-that covers every coupling, so it finds what it reads both finished and still in the cache.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -13,14 +10,25 @@ import numpy as np
 from numba.extending import overload
 
 from dimerode.kernel.arrays import NODES, Chebyshev, Run, Scratch, Taylor
-from dimerode.kernel.block import PAIR, Block, fill, lane_sums, largest, load, row_of, store, total
+from dimerode.kernel.block import PAIR, fill, lane_sums, load, row_of, store
+from dimerode.kernel.chunks import (
+    behind,
+    my_chunks,
+    occupied,
+    pairs_in,
+    pairs_of,
+    plan_sweep,
+    squared_size,
+    sweep_depths,
+    term_size,
+)
 from dimerode.kernel.condensed import Condensed, condensed_stage
 from dimerode.kernel.density import Density, density_stage
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import convolve, expand, useful_degree
 from dimerode.kernel.options import INLINE_OPTIONS, inline, jit
 from dimerode.kernel.series import add_terms, chebyshev_basis, taylor_error
-from dimerode.kernel.team import meet, my_chunks, peek
+from dimerode.kernel.team import leads, meet, peek
 
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
 MOST_RADIANS, SHORTER = 1e6, 16  # a longer trial's terms could overflow, so it is made so many times shorter
@@ -28,7 +36,6 @@ MOST_GROWTH, SAFETY = 4.0, 0.99  # of the next trial over this step, and of the 
 UNDERFLOW = 1e-150  # sizes are roots of sums of squares
 STAGES = {Dimers: dimer_stage, Condensed: condensed_stage, Density: density_stage}
 
-Reach: TypeAlias = tuple[Any, Any]  # the first element that a state may occupy, and the one after its last
 Stage: TypeAlias = Dimers | Condensed | Density
 
 
@@ -40,6 +47,8 @@ class Place(NamedTuple):
     output: int  # the next to be recorded
     first: int  # the state is zero outside the pairs first…last
     last: int
+    stages: int  # of the step before
+    spare: float  # what the steps so far have left of their allowances
 
 
 class Taken(NamedTuple):
@@ -49,6 +58,7 @@ class Taken(NamedTuple):
     first: int
     last: int
     stages: int
+    spare: float
 
 
 def apply_stage(stage: Stage, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
@@ -60,39 +70,25 @@ def apply_stage(stage: Stage, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
 
 @overload(apply_stage, jit_options=INLINE_OPTIONS, strict=False)
 def _choose_stage(stage: Any, group: Any, y: Any, dy: Any, dt: Any, first: Any, last: Any) -> Any:
-    chosen = STAGES[stage.instance_class]
+    chosen = STAGES[stage.target.instance_class]
     return lambda stage, group, y, dy, dt, first, last: chosen(stage, group, y, dy, dt, first, last)
-
-
-@inline
-def squared_size(squares: Block, scale: np.ndarray, by_lane: bool) -> float:
-    """From a block of summed squares: the state's squared size, or that of the relatively largest lane."""
-    return largest(lane_sums(squares) * load(scale, 0)) if by_lane else total(squares)
-
-
-@inline
-def _term_size(squares: np.ndarray, chunk: int, first: int, last: int) -> float:
-    begin, end = my_chunks(first, last, chunk, np.int64(0), np.int64(1))
-    size = 0.0
-    for c in range(begin, end):
-        size += squares[c]
-    return np.sqrt(size)
 
 
 @jit
 def begin_step(run: Run, y: np.ndarray, first: int, last: int) -> float:
     """Copy the state into term 0, and return its size."""
-    shared, chunk = run.shared, run.tiling.chunk
-    for c in range(*my_chunks(first, last, chunk, run.own.rank, shared.team)):
+    shared, chunks = run.shared, run.chunks
+    for c in range(*my_chunks(chunks, first, last)):
         squares = fill(0.0)
-        for b in range(2 * max(first, c * chunk), 2 * min(last, (c + 1) * chunk)):
+        low, high = pairs_in(chunks, c, c + 1, first, last)
+        for b in range(2 * low, 2 * high):
             squares += load(y, b) * load(y, b)
             store(shared.terms[0], b, load(y, b))
         if run.control.by_lane:
             store(run.own.scale, 0, 1.0 / (1e-280 + lane_sums(squares)))
-        shared.squares[0, c] = squared_size(squares, run.own.scale, run.control.by_lane)
-    meet(shared.arrivals, shared.stop, shared.team)
-    return _term_size(shared.squares[0], chunk, first, last)
+        shared.squares[0, c] = squared_size(run, squares)
+    meet(chunks)
+    return term_size(chunks, shared.squares[0], first, last)
 
 
 @jit
@@ -123,31 +119,6 @@ def _sum_terms(
 
 
 @inline
-def _widen(lowest: np.ndarray, highest: np.ndarray, reach: Reach) -> tuple[Reach, Any, Any]:
-    """The elements that the state may occupy after one more stage, and the pairs that hold them."""
-    low, high = (np.int64(lowest[reach[0]]), np.int64(highest[reach[1]])) if len(lowest) else reach
-    return (low, high), low // PAIR, (high + PAIR - 1) // PAIR
-
-
-@inline
-def _plan_sweep(run: Run, k0: int, k1: int, reach: Reach) -> tuple[Reach, int, int]:
-    """Note the pairs that each of the terms k0…k1 may occupy. Returns the reach of the last, and its pairs."""
-    first, last = reach[0] // PAIR, (reach[1] + PAIR - 1) // PAIR
-    for k in range(k0, k1):
-        if k:
-            reach, first, last = _widen(run.tiling.lowest, run.tiling.highest, reach)
-        run.own.spans[k - k0, 0], run.own.spans[k - k0, 1] = first, last
-    return reach, first, last
-
-
-@inline
-def _behind(run: Run, front: int, k: int) -> tuple[int, int]:
-    """The pairs that a sweep's k-th term takes while its first is at the chunk `front`. There may be none."""
-    begin = (front - k * run.shared.lag) * run.tiling.chunk
-    return max(run.own.spans[k, 0], begin), min(run.own.spans[k, 1], begin + run.tiling.chunk)
-
-
-@inline
 def _even_step(t: float, limit: float, longest: float) -> float:
     """Where the first of some equal steps to `limit` ends."""
     return limit if longest >= limit - t else t + (limit - t) / np.ceil((limit - t) / longest)
@@ -170,8 +141,8 @@ def _recur(
 @jit
 def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
     """y(t + h) = e^(−damping h) e^(zX) y(t), with X = (damping − iH)/radius and z = radius × h."""
-    control, shared, own, chunk = run.control, run.shared, run.own, run.tiling.chunk
-    group, t, output, first, last = at
+    control, shared, own, chunks = run.control, run.shared, run.own, run.chunks
+    group, t, output, first, last, _, _ = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     radius, terms, slots = control.radius[group], shared.terms, len(shared.terms)
     end, damping = _even_step(t, limit, series.longest[group]), series.damping[group]
@@ -180,15 +151,14 @@ def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at:
     for k in range(points + 1):
         z, factor = radius * own.elapsed[k], np.exp(-damping * own.elapsed[k])
         own.counts[k] = chebyshev_basis(z, factor, series.ellipse[group], allowed, own.basis[k])
-    count, inverse = own.counts[0], 1 / radius
+    count, inverse, sweep = own.counts[0], 1 / radius, sweep_depths(chunks)[0]
 
-    for k0 in range(0, count, shared.sweep):
-        k1 = min(count, k0 + shared.sweep)
-        reach, first, last = _plan_sweep(run, k0, k1, reach)
-        begin, stop = my_chunks(first, last, chunk, own.rank, shared.team)
-        for front in range(begin, stop + (k1 - k0 - 1) * shared.lag):
+    for k0 in range(0, count, sweep):
+        k1 = min(count, k0 + sweep)
+        reach, fronts = plan_sweep(chunks, k0, k1, reach)
+        for front in range(*fronts):
             for k in range(k0, k1):
-                low, high = _behind(run, front, k - k0)
+                _, low, high = behind(chunks, front, k - k0, reach)
                 if low >= high:
                     continue
                 slot = np.int64(np.uint32(k) % np.uint32(slots))
@@ -198,10 +168,11 @@ def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at:
                     _recur(new, previous, before, k, min(k, 2) * inverse * damping, low, high)
                 if slot == slots - 1 or k == count - 1:
                     _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
-        meet(shared.arrivals, shared.stop, shared.team)
+        meet(chunks)
         if peek(shared.stop):
             break
-    return Taken(end, first, last, count - 1)
+    first, last = pairs_of(reach)
+    return Taken(end, first, last, count - 1, 0.0)
 
 
 @inline
@@ -216,11 +187,7 @@ def _useful_degrees(own: Scratch, bounds: np.ndarray, n0: int, n1: int, order: i
             size += bounds[np.uint64(m)] * own.sizes[np.uint64(n - 1 - m)]
         own.sizes[n] = size / n
     for n in range(n0, n1):
-        own.counts[n] = 0
-        if (order - n) % 2 == 0:
-            own.counts[n] = max(
-                useful_degree(bounds, own.sizes, n, allowed), useful_degree(bounds, own.sizes, n + 1, allowed)
-            )
+        own.counts[n] = 0 if (order - n) % 2 else useful_degree(bounds, own.sizes, n, allowed)
 
 
 @inline
@@ -229,8 +196,8 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
 
     The series stops as soon as it has converged. If it has not by its highest order, the step is cut to where it has.
     """
-    control, shared, own, chunk = run.control, run.shared, run.own, run.tiling.chunk
-    group, t, output, first, last = at
+    control, shared, own, chunks = run.control, run.shared, run.own, run.chunks
+    group, t, output, first, last, expected, spare = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     end = _even_step(t, limit, series.trial[group])
     while True:
@@ -243,44 +210,41 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     bounds = own.bounds[:terms]
     bounds[0] += h * control.radius[group]
     allowed, error, order = allowed * own.sizes[0] + UNDERFLOW, 0.0, 0
+    enough = allowed + spare * own.sizes[0]
 
-    converged, planned = False, 0
-    for n0 in range(0, series.order + 1, shared.sweep):
-        n1 = min(series.order + 1, n0 + shared.sweep)
-        if n0 == planned:
-            planned = min(series.order + 1, n0 + shared.foresight)
+    (sweep, foresight), converged, n0, planned = sweep_depths(chunks), False, 0, 0
+    while n0 <= series.order and not converged and not peek(shared.stop):
+        if n0 == planned:  # a sweep ends where the last step did, since terms beyond the need are wasted
+            planned = min(min(series.order + 1, n0 + foresight), max(expected + 1, n0 + 2))
             _useful_degrees(own, bounds, n0, planned, series.order, CUT / 2 * allowed / series.order)
-        reach, first, last = _plan_sweep(run, n0, n1, reach)
-        begin, stop = my_chunks(first, last, chunk, own.rank, shared.team)
-        for front in range(begin, stop + (n1 - n0 - 1) * shared.lag):
+        n1 = min(planned, n0 + sweep)
+        reach, fronts = plan_sweep(chunks, n0, n1, reach)
+        for front in range(*fronts):
             for n in range(n0, n1):
-                low, high = _behind(run, front, n - n0)
+                c, low, high = behind(chunks, front, n - n0, reach)
                 if low >= high:
                     continue
-                c = front - (n - n0) * shared.lag
                 if n:
                     squares = apply_stage(stage, group, shared.terms[n - 1], shared.terms[n], h / n, low, high)
-                    shared.squares[n, c] = squared_size(squares, own.scale, control.by_lane)
+                    shared.squares[n, c] = squared_size(run, squares)
                 if n < series.order:
-                    taps = run.tiling.taps[run.tiling.first_tap[c] : run.tiling.first_tap[c + 1]]
-                    convolve(taps, own, shared.terms, n, own.counts[n], low, high)
-        meet(shared.arrivals, shared.stop, shared.team)
+                    convolve(run.tiling, c, own, shared.terms, n, low, high)
+        meet(chunks)
         for n in range(max(n0, 1), n1):
             order = n
-            own.sizes[n] = _term_size(shared.squares[n], chunk, own.spans[n - n0, 0], own.spans[n - n0, 1])
-            if n == series.order or bounds[0] * own.sizes[n] <= (n + 1) * allowed:
-                error = taylor_error(own.sizes, bounds, n)
-                converged = error <= allowed
+            own.sizes[n] = term_size(chunks, shared.squares[n], *occupied(chunks, n - n0, reach))
+            if n == series.order or bounds[0] * own.sizes[n] <= (n + 1) * enough:
+                error = taylor_error(own.sizes, bounds, n, np.inf if n == series.order else enough)
+                converged = error <= enough
                 if converged:
                     break
-        if converged or peek(shared.stop):
-            break
+        n0 = n1
 
     # The error per unit of time falls at least as fast as h^order.
-    room = min(MOST_GROWTH, (allowed / (error + 1e-300)) ** (1 / max(order, 1)))
+    room = min(MOST_GROWTH, (enough / (error + 1e-300)) ** (1 / max(order, 1)))
     if not room >= 1:
         end = t + room * h
-    if own.rank == 0:
+    if leads(chunks):
         trial = SAFETY * room * h * series.order / max(order, 1)
         series.trial[group] = trial if order == series.order else max(trial, series.trial[group])
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
@@ -289,8 +253,9 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
         for n in range(order + 1):
             basis[n] = power
             power *= fraction
-    for c in range(*my_chunks(first, last, chunk, own.rank, shared.team)):
-        low, high = max(first, c * chunk), min(last, (c + 1) * chunk)
-        _sum_terms(run, y, outputs, points, np.int64(0), order + 1, low, high)
-    meet(shared.arrivals, shared.stop, shared.team)
-    return Taken(end, first, last, order)
+    first, last = pairs_of(reach)
+    begin, stop = my_chunks(chunks, first, last)
+    _sum_terms(run, y, outputs, points, np.int64(0), order + 1, *pairs_in(chunks, begin, stop, first, last))
+    meet(chunks)
+    spare = max(0.0, spare + control.rate * h - error / (own.sizes[0] + UNDERFLOW)) if converged else 0.0
+    return Taken(end, first, last, order, min(spare, control.rate * h))

@@ -4,6 +4,7 @@ import numpy as np
 
 from dimerode.kernel.arrays import (
     DONE,
+    MAX_ORDER,
     MAX_POINTS,
     OVERFLOW,
     STALLED,
@@ -14,15 +15,16 @@ from dimerode.kernel.arrays import (
     Taylor,
     Tiling,
 )
-from dimerode.kernel.block import Block, clear, fill, largest, load, row_of, store
+from dimerode.kernel.block import largest, load, row_of, store
+from dimerode.kernel.chunks import my_chunks, pairs_in, trim
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import hold_piece
 from dimerode.kernel.hops import clock_of, trial
-from dimerode.kernel.options import Kernel, inline, jit
+from dimerode.kernel.options import Kernel, jit
 from dimerode.kernel.readout import read_out
-from dimerode.kernel.step import Place, Stage, begin_step, chebyshev_step, squared_size, taylor_step
+from dimerode.kernel.step import Place, Stage, begin_step, chebyshev_step, taylor_step
 from dimerode.kernel.tallies import integrate_step
-from dimerode.kernel.team import meet, my_chunks, peek
+from dimerode.kernel.team import leads, meet, peek
 
 
 @Kernel
@@ -37,7 +39,8 @@ def evolve(
     control, shared, own, edges, times = run.control, run.shared, run.own, run.pieces.edges, run.outputs.times
     for group in range(len(states)):
         y, t, output, piece = states[group], edges[0], run.outputs.first, np.int64(0)
-        first, last, negligible = np.int64(0), run.tiling.pairs, 0.0
+        first, last, stages = np.int64(0), run.tiling.pairs, np.int64(MAX_ORDER)
+        allowed = spare = 0.0
         hold_piece(run.pieces, group, piece, own.held)
         while True:
             ended = t >= edges[-1]
@@ -61,22 +64,21 @@ def evolve(
                 next_trial = max(t + hops.wait[group] / clock_of(hops, group, piece), np.nextafter(t, np.inf))
                 limit = min(limit, next_trial)
 
-            if control.trim:
-                first, last = _trim(run, y, first, last, negligible)
+            first, last = trim(run.chunks, run, y, first, last, allowed)
             size = own.sizes[0] = begin_step(run, y, first, last)
             if not size < 1e150 or (control.by_lane and not largest(1.0 / load(own.scale, 0)) < 1e300):
                 return OVERFLOW, group, t
-            at, end, stages = Place(group, t, output, int(first), last), t, 0
+            at, end = Place(group, t, output, first, last, stages, spare), t
             if taylor is not None:
-                end, first, last, stages = taylor_step(stage, run, taylor, y, at, limit, piece)
+                end, first, last, stages, spare = taylor_step(stage, run, taylor, y, at, limit, piece)
             if chebyshev is not None:
-                end, first, last, stages = chebyshev_step(stage, run, chebyshev, y, at, limit)
+                end, first, last, stages, spare = chebyshev_step(stage, run, chebyshev, y, at, limit)
             if peek(shared.stop):
                 return STOPPED, group, t
             if not end > t:
                 return STALLED, group, t
 
-            if own.rank == 0:
+            if leads(run.chunks):
                 if len(run.tallies.nodes):
                     integrate_step(run.tallies, own, edges, group, piece, t, end - t)
                 shared.progress[0] = (group + (end - edges[0]) / (edges[-1] - edges[0])) / len(states)
@@ -85,26 +87,27 @@ def evolve(
             while output < len(times) and times[output] < end:
                 _record_tallies(run, group, output)  # only a trajectory has tallies and outputs within a step
                 output += 1
-            negligible = control.trim * control.rate * (end - t) * size
+            allowed = control.rate * (end - t) * size
             if hops is not None:
                 hops.wait[group] -= clock_of(hops, group, piece) * (end - t)
                 if end >= next_trial:
                     first, last = trial(run, hops, group, y, piece, end, first, last)
-                    negligible = 0.0
+                    allowed = 0.0
             t = end
-        meet(shared.arrivals, shared.stop, shared.team)
+        meet(run.chunks)
         read_out(run, group, len(states))
-        meet(shared.arrivals, shared.stop, shared.team)
+        meet(run.chunks)
     return DONE, 0, edges[-1]
 
 
 @jit
 def _record(run: Run, group: int, y: np.ndarray, output: int, first: int, last: int) -> None:
     """Copy the state and the tallies, as they stand between steps, to an output."""
-    selection, chunk = run.outputs.selection, run.tiling.chunk
-    begin, end = my_chunks(first, last, chunk, run.own.rank, run.shared.team)
+    selection = run.outputs.selection
+    begin, end = my_chunks(run.chunks, first, last)
+    low, high = pairs_in(run.chunks, begin, end, np.int64(0), last)
     values = run.outputs.values[row_of(run.outputs.values, group), output]
-    for k in range(selection.before[min(last, begin * chunk)], selection.before[min(last, end * chunk)]):
+    for k in range(selection.before[min(low, high)], selection.before[high]):
         store(values, 2 * k, load(y, 2 * selection.pairs[k]))
         store(values, 2 * k + 1, load(y, 2 * selection.pairs[k] + 1))
     _record_tallies(run, group, output)
@@ -112,38 +115,9 @@ def _record(run: Run, group: int, y: np.ndarray, output: int, first: int, last: 
 
 @jit
 def _record_tallies(run: Run, group: int, output: int) -> None:
-    if run.own.rank == 0:
+    if leads(run.chunks):
         for k in range(run.tallies.totals.shape[1]):
             run.outputs.totals[group, output, k] = run.tallies.totals[group, k]
-
-
-@inline
-def _squares(y: np.ndarray, pair: int) -> Block:
-    return load(y, 2 * pair) * load(y, 2 * pair) + load(y, 2 * pair + 1) * load(y, 2 * pair + 1)
-
-
-@jit
-def _trim(run: Run, y: np.ndarray, first: int, last: int, negligible: float) -> tuple[int, int]:
-    """Narrow the pairs that the stages cover, dropping at most `negligible` of the state from their ends."""
-    low, high, dropped = first, last, fill(0.0)
-    scale, by_lane, allowed = run.own.scale, run.control.by_lane, negligible * negligible
-    while high > low + 1 and squared_size(dropped + _squares(y, high - 1), scale, by_lane) <= allowed:
-        dropped += _squares(y, high - 1)
-        high -= 1
-    while high > low + 1 and squared_size(dropped + _squares(y, low), scale, by_lane) <= allowed:
-        dropped += _squares(y, low)
-        low += 1
-    meet(run.shared.arrivals, run.shared.stop, run.shared.team)
-    if run.own.rank == 0:
-        _clear(y, run.shared.terms, first, low)
-        _clear(y, run.shared.terms, high, last)
-    return low, high
-
-
-@jit
-def _clear(y: np.ndarray, terms: np.ndarray, first: int, last: int) -> None:
-    for slot in range(len(terms) + 1 if first < last else 0):
-        clear(terms[slot] if slot < len(terms) else y, 2 * first, 2 * last)
 
 
 @Kernel

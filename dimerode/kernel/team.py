@@ -3,11 +3,11 @@
 import sys
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from dimerode.kernel.arrays import Chunks
 from dimerode.kernel.options import inline, intrinsic
 
 SPINS = 2000
@@ -44,21 +44,28 @@ def _give_way(typing: Any) -> Any:
 
 
 @inline
-def meet(arrivals: np.ndarray, stop: np.ndarray, team: int) -> None:
+def meet(chunks: Chunks | None) -> None:
     """Wait for the whole team. A stage takes microseconds, so threads spin a while before they give way."""
-    if team > 1:
-        everyone = (_take_ticket(arrivals) // team + 1) * team
+    if chunks is None:
+        return
+    if chunks.team > 1:
+        everyone = (_take_ticket(chunks.arrivals) // chunks.team + 1) * chunks.team
         spins = 0
-        while peek(arrivals) < everyone and not peek(stop):
+        while peek(chunks.arrivals) < everyone and not peek(chunks.stop):
             spins += 1
             if spins > SPINS:
                 _give_way()
 
 
 @inline
-def my_chunks(first: int, last: int, chunk: int, rank: int, team: int) -> tuple[int, int]:
-    """This thread's share of the chunks that cover first…last. Chunks are fixed, so sums ignore the team's size."""
-    if last <= chunk:
-        return 0, 1 if rank == 0 else 0
-    begin, end = first // chunk, (last + chunk - 1) // chunk
-    return begin + (end - begin) * rank // team, begin + (end - begin) * (rank + 1) // team
+def rank_in_team(chunks: Chunks | None) -> tuple[int, int]:
+    """This thread's number, and how many there are."""
+    if chunks is None:
+        return 0, 1
+    return chunks.rank, chunks.team
+
+
+@inline
+def leads(chunks: Chunks | None) -> bool:
+    """Whether this is the thread that does what must be done only once."""
+    return rank_in_team(chunks)[0] == 0

@@ -1,22 +1,27 @@
 """How long the steps are, how much room they need, and what they cost."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.problem import Problem
-from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, Scratch, Shared, Taylor, Tiling
+from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, Chunks, Scratch, Shared, Taylor, Tiling
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density
 from dimerode.kernel.step import Stage
 from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
-from dimerode.methods.stepping.packing import aligned, spare_slots
+from dimerode.methods.stepping.packing import Reach, aligned, spare_slots
 from dimerode.model.counting import parts_in, round_up
 from dimerode.model.doubles import TINY
 from dimerode.model.expression import walk
 from dimerode.model.limits import release_free_memory
 from dimerode.monitor import Monitor
+
+# The parts of `tol` that go to the series, and to the fit of the drives. Of the first, a part more goes to dropping the
+# sites that the wave has not reached, and another to the kernel's cutting of the drives' series.
+SERIES, FIT, TRIM = 0.65, 0.1, 0.1
 
 SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more memory than this,
 LEAST_ORDER = 14  # down to this one
@@ -143,42 +148,62 @@ def chebyshev_series(
     return radius, Chebyshev(np.maximum(z, 1) / radius, np.exp(growth), damping, slowest)
 
 
-def _sweep(tiling: Tiling, slots: int) -> tuple[int, int]:
+def _sweep(tiling: Tiling, reach: Reach, slots: int) -> tuple[int, int]:
     """How many terms to form in one pass over the state, and by how many chunks each must lag."""
     arrays = min(slots, ARRAYS_IN_USE) + MATRIX_ARRAYS
     chunk_bytes = 16 * PAIR * tiling.chunk * arrays
-    if not tiling.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
+    if not reach.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
         return 1, 0
-    edges = np.arange(0, tiling.lowest.size, PAIR * tiling.chunk)
-    farthest = max((tiling.highest[edges] - edges).max(), (edges - tiling.lowest[edges]).max())
+    edges = np.arange(0, reach.lowest.size, PAIR * tiling.chunk)
+    farthest = max((reach.highest[edges] - edges).max(), (edges - reach.lowest[edges]).max())
     lag = parts_in(int(farthest), PAIR * tiling.chunk) + 1
     return max(1, min(MOST_SWEPT, SWEEP_BYTES // (lag * chunk_bytes))), lag
 
 
 def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared:
-    """The room for a step's series, and the team of threads that works on it."""
+    """The room for a step's series."""
     tiling = lanes.packed.tiling
     if taylor:
         slots = taylor.order + max(1, spare_slots(tiling))
     else:
         slots = MANY_SLOTS if lanes.pairs <= FEW_PAIRS else FEW_SLOTS
-    team = 1
-    if tiling.chunk < lanes.pairs and not lanes.problem.unravelling:
-        team = max(1, min(monitor.threads, lanes.pairs // TEAM_PAIRS))
     if 16 * PAIR * lanes.pairs * slots > SERIES_BYTES / 2:
         release_free_memory()
-    sweep, lag = _sweep(tiling, slots)
     return Shared(
         terms=aligned(slots, tiling.slot * PAIR),
         squares=np.zeros((MAX_ORDER + 1, parts_in(lanes.pairs, tiling.chunk))),
-        team=team,
-        sweep=sweep if team == 1 else 1,
-        lag=lag,
-        foresight=sweep,
-        arrivals=np.zeros(32, np.int64)[16:17],  # on a cache line of its own
         stop=monitor.stop,
         progress=monitor.kernel,
     )
+
+
+def team_chunks(lanes: Lanes, shared: Shared, monitor: Monitor) -> Sequence[Chunks | None]:
+    """How each thread of the team that works on the state takes its part."""
+    tiling, reach = lanes.packed.tiling, lanes.packed.reach
+    if reach is None:
+        return [None]
+    team = 1
+    if tiling.chunk < lanes.pairs and not lanes.problem.unravelling:
+        team = max(1, min(monitor.threads, lanes.pairs // TEAM_PAIRS))
+    sweep, lag = _sweep(tiling, reach, len(shared.terms))
+    arrivals = np.zeros(32, np.int64)[16:17]  # on a cache line of its own
+    return [
+        Chunks(
+            size=tiling.chunk,
+            lowest=reach.lowest,
+            highest=reach.highest,
+            trim=TRIM if lanes.packed.is_trimmed else 0.0,
+            sweep=sweep if team == 1 else 1,
+            lag=lag,
+            foresight=sweep,
+            spans=np.zeros((sweep, 2), np.int64),
+            rank=rank,
+            team=team,
+            arrivals=arrivals,
+            stop=shared.stop,
+        )
+        for rank in range(team)
+    ]
 
 
 def own_room(lanes: Lanes, rank: int, drive_terms: int) -> tuple[Stage, Scratch]:
@@ -191,7 +216,6 @@ def own_room(lanes: Lanes, rank: int, drive_terms: int) -> tuple[Stage, Scratch]
     blocks[-2:] = 1 + 1j
     points = MAX_POINTS + 1
     return stage, Scratch(
-        rank=rank,
         held=held,
         local=local,
         degree=np.zeros(channels, np.int64),
@@ -201,6 +225,5 @@ def own_room(lanes: Lanes, rank: int, drive_terms: int) -> tuple[Stage, Scratch]
         elapsed=np.empty(points),
         basis=np.empty((points, MAX_ORDER + 1 if drive_terms else MAX_TERMS)),
         counts=np.zeros(points, np.int64),
-        spans=np.zeros((MOST_SWEPT, 2), np.int64),
         scale=blocks[-1],
     )

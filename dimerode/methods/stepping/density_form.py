@@ -8,7 +8,17 @@ from dimerode.equation.noise import Sandwich, Tiers, Transfers
 from dimerode.equation.quantity import Quantity, join
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density, Feeds
-from dimerode.methods.stepping.packing import Packed, Triplets, aligned, by_group, graph_entries, sliced, tile
+from dimerode.methods.stepping.packing import (
+    Packed,
+    Reach,
+    Triplets,
+    aligned,
+    by_group,
+    gather_places,
+    graph_entries,
+    sliced,
+    tile,
+)
 from dimerode.model.counting import round_up
 
 CHUNK_PAIRS = 32  # a hierarchy is taken so many pairs at a time, or one matrix if that is larger
@@ -54,7 +64,7 @@ def pack_density(generator: Generator, who: np.ndarray) -> Packed:
     stage = Density(
         size=size,
         start=rows.start,
-        source=rows.source,
+        source=gather_places(rows.source),
         weight=rows.weight[..., 0],
         passes=passes,
         transfers=_transfer_feeds(lists, who),
@@ -62,7 +72,8 @@ def pack_density(generator: Generator, who: np.ndarray) -> Packed:
         mixings=mixings,
         work=aligned(3 if len(passes) else 1, size * size),
     )
-    return Packed(stage, tiling, (element.ravel() + size * size * np.arange(matrices)[:, None]).ravel())
+    row = (element.ravel() + size * size * np.arange(matrices)[:, None]).ravel()
+    return Packed(stage, tiling, row, reach=Reach())
 
 
 def _keys(rows: np.ndarray, channels: np.ndarray, size: int) -> np.ndarray:

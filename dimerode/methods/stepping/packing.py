@@ -11,9 +11,8 @@ from dimerode.equation.graph import Graph
 from dimerode.equation.ports import Junctions
 from dimerode.equation.quantity import NO_INDEX
 from dimerode.kernel.arrays import MAX_ORDER, Tiling
-from dimerode.kernel.block import PAIR
-from dimerode.kernel.condensed import Condensed
-from dimerode.kernel.packing import join_taps, mark_runs, place_entries
+from dimerode.kernel.block import APART, LANES, PAIR, REALS
+from dimerode.kernel.packing import join_taps, place_entries
 from dimerode.kernel.step import Stage
 from dimerode.model.counting import parts_in
 from dimerode.model.errors import ModelError
@@ -24,6 +23,13 @@ COUNTING = 16  # keys are counted, not sorted, unless they are this many times s
 NO_TAPS = np.zeros((0, 4), np.int64)
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, and weights (members or 1, entries)
+
+
+class Reach(NamedTuple):
+    """A stage spreads the elements a…b to lowest[a]…highest[b]. If these are empty, it always covers all."""
+
+    lowest: np.ndarray = NO_INDEX
+    highest: np.ndarray = NO_INDEX
 
 
 class Packed(NamedTuple):
@@ -37,12 +43,29 @@ class Packed(NamedTuple):
     row: np.ndarray  # (sites,) the row that holds each site, or its first port
     junctions: Junctions | None = None
     port_row: np.ndarray | None = None
+    reach: Reach | None = None  # None if the state is taken whole, and not in chunks
+
+    @property
+    def is_trimmed(self) -> bool:
+        """Whether the stages skip the sites that the wave has not reached."""
+        return self.reach is not None and self.reach.lowest.size > 0
 
     def holders(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each site begins among the rows that hold the sites in turn; those rows; and n_i."""
         if self.junctions is None or self.port_row is None:
             return np.arange(self.row.size + 1), self.row, np.ones(self.row.size)
         return self.junctions.first, self.port_row[self.junctions.ports], self.junctions.n[:-1].astype(float)
+
+
+class Sliced(NamedTuple):
+    """A sparse matrix in blocks of rows.
+
+    Block b's real entries begin at start[2b]. Its complex ones begin at start[2b + 1], and count twice.
+    """
+
+    start: np.ndarray
+    source: np.ndarray  # (entries, rows in a block) the rows that each reads
+    weight: np.ndarray  # (groups, entries, lanes)
 
 
 def aligned(*shape: int, dtype: type = complex, zeros: bool = True) -> np.ndarray:
@@ -64,7 +87,7 @@ def by_group(array: np.ndarray, who: np.ndarray) -> np.ndarray:
     return picked.transpose(0, *range(2, picked.ndim), 1)
 
 
-def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray, padding: int = 0) -> Condensed:
+def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray, padding: int = 0) -> Sliced:
     """A sparse matrix in blocks of `width` rows, each padded to its longest row with zeros that read `padding`."""
     members_differ = any(len(weight) > 1 for _, _, weight in entries)
     who = np.ascontiguousarray(who if members_differ else who[:1], np.int64)
@@ -87,26 +110,27 @@ def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray
     source = np.full((start[-1], width), padding, np.uint32)
     weight = aligned(len(who), len(source), width * who.shape[1], dtype=float)
     place(start, source, weight)
-    alike = (weight == weight[..., :1]).all(axis=(1, 2)) if width == 1 else np.zeros(0, bool)
-    return Condensed(start, gather_indices(source), weight, alike)
+    return Sliced(start, source, weight)
 
 
-def gather_indices(source: np.ndarray) -> np.ndarray:
-    """The rows that gathers read, (gather, rows in a block), as the kernel takes them."""
-    if source.shape[1] == 1:
-        return source[:, 0]
-    mark_runs(source)
-    return source
+def are_consecutive(source: np.ndarray) -> np.ndarray:
+    """Which gathers (gather, rows in a block) read one stretch of memory, as on a diagonal or along a band."""
+    return (source[:, 1:] - source[:, :-1] == 1).all(axis=1)
+
+
+def gather_places(source: np.ndarray) -> np.ndarray:
+    """The rows that gathers read, (gather, rows in a block), as the kernel's `gather` takes them."""
+    doubles = np.uint32(REALS // source.shape[1])  # in a row
+    places, apart = doubles * source[:, 0], np.flatnonzero(~are_consecutive(source))
+    places[apart] = 2 * (len(source) + LANES * np.arange(apart.size)) + APART
+    return np.concatenate([places, doubles * source[apart].ravel()])
 
 
 def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple[Tiling, np.ndarray]:
-    """The tiling of a state whose driven entries read these (pair, channel), and how many pairs on each one's tap lies.
-
-    Every stage covers such a state whole.
-    """
+    """The tiling of a state whose driven entries read these (pair, channel), and how many pairs on each tap lies."""
     slot = pairs | 1  # odd, to spread over the cache
     first_tap = np.zeros(parts_in(pairs, chunk) + 1, np.int64)
-    tiling = Tiling(pairs, chunk, slot, first_tap, taps=NO_TAPS, lowest=NO_INDEX, highest=NO_INDEX)
+    tiling = Tiling(pairs, chunk, slot, first_tap, NO_TAPS)
     if not channel.size:
         return tiling, NO_INDEX
     channels = int(channel.max()) + 1

@@ -14,11 +14,14 @@ from dimerode.methods import rounding
 from dimerode.methods.method import Method
 from dimerode.methods.shadow import SHADOW_SCALE, SHADOWED, report_growth
 from dimerode.methods.stepping.control import (
+    FIT,
+    SERIES,
     chebyshev_series,
     own_room,
     shared_room,
     stepping_work,
     taylor_series,
+    team_chunks,
 )
 from dimerode.methods.stepping.lanes import Lanes
 from dimerode.methods.stepping.packing import aligned, by_group, spare_slots
@@ -28,9 +31,6 @@ from dimerode.model.errors import SolverError
 from dimerode.monitor import Monitor
 
 ROUNDING = 1e-16
-# The parts of `tol` that go to the series, and to the fit of the drives. Of the first, a part more goes to dropping the
-# sites that the wave has not reached, and another to the kernel's cutting of the drives' series.
-SERIES, FIT, TRIM = 0.65, 0.1, 0.1
 PAIR_SECONDS = 5e-8  # at the most, for each pair or tap in a stage
 MOST_STAGES = 10  # for each radian, piece or output
 LONG_RUN = 3600.0  # seconds of work, from which the user is told at the start,
@@ -62,9 +62,10 @@ class Stepping(Method):
             self.fitter = Fitter(problem.equation, float(bounds.strength.sum()), bounds.pace, self.direction)
             self.taylor = taylor_series(problem, bounds, lanes, SHADOW_ORDERS if is_shadow else 0)
         self.shared = shared_room(lanes, self.taylor, monitor)
-        self.own = [own_room(lanes, rank, self.fitter.terms if self.fitter else 0) for rank in range(self.shared.team)]
+        self.team = team_chunks(lanes, self.shared, monitor)
+        self.own = [own_room(lanes, rank, self.fitter.terms if self.fitter else 0) for rank in range(len(self.team))]
         stage = type(lanes.packed.stage).__name__
-        self.variant = f"{stage} {lanes.lanes} {self.taylor is None} {self.trajectories is None}"
+        self.variant = f"{stage} {self.team[0] is None} {self.taylor is None} {self.trajectories is None}"
         self.shadow = self._shadow()
         self.budget(problem.tol, problem.duration)
         self._warn_if_long()
@@ -119,8 +120,7 @@ class Stepping(Method):
         """The states at the next few times."""
         problem, lanes, clocks = self.problem, self.lanes, self.direction * times
         rows = lanes.groups if problem.ports else 1  # the flows are found afterwards; else groups take turns
-        is_trimmed = lanes.packed.tiling.lowest.size > 0
-        values = aligned(rows, times.size, self.selection.pairs.size * PAIR, zeros=is_trimmed)
+        values = aligned(rows, times.size, self.selection.pairs.size * PAIR, zeros=lanes.packed.is_trimmed)
         readout = self._readout(times, into)
         totals = np.zeros((lanes.groups, times.size, self.tallies.totals.shape[1]))
         done = 0
@@ -182,9 +182,8 @@ class Stepping(Method):
             if self.is_shadow:
                 radius = radius / SHADOW_LENGTH
                 chebyshev = chebyshev._replace(longest=SHADOW_LENGTH * chebyshev.longest)
-        trim = TRIM if lanes.packed.tiling.lowest.size else 0.0
         floor = SHADOW_ROUNDING if self.is_shadow else ROUNDING
-        return Control(SERIES * self.rate, floor, trim, lanes.lanes > 1, radius), chebyshev
+        return Control(SERIES * self.rate, floor, lanes.lanes > 1, radius), chebyshev
 
     def _cross(self, window: Window, outputs: Outputs) -> None:
         """Run the kernel over one window."""
@@ -199,10 +198,12 @@ class Stepping(Method):
 
         def work(rank: int) -> tuple[int, int, float]:
             stage, scratch = self.own[rank]
-            run = Run(control, lanes.packed.tiling, pieces, outputs, self.tallies, self.shared, scratch)
+            run = Run(
+                control, lanes.packed.tiling, pieces, outputs, self.tallies, self.shared, scratch, self.team[rank]
+            )
             return evolve(stage, run, self.taylor, chebyshev, hops, lanes.states, variant=self.variant)
 
-        status, group, clock = monitor.together(work, self.shared.team)
+        status, group, clock = monitor.together(work, len(self.team))
         monitor.poll()
         monitor.counts["steps"] += int(monitor.kernel[1])
         monitor.counts["stages"] += int(monitor.kernel[2])
@@ -265,7 +266,7 @@ class Stepping(Method):
         channels = by_group(self.problem.equation.channels(times), lanes.who).repeat(LANES // lanes.lanes, axis=-1)
         channels = np.ascontiguousarray(channels * (1 + 1j))
         operand = aligned((1 + spare_slots(packed.tiling)) * packed.tiling.slot * PAIR)
-        solve_junctions(packed.stage, packed.tiling, values, channels, operand, flows, variant=str(lanes.lanes))
+        solve_junctions(packed.stage, packed.tiling, values, channels, operand, flows)
         f = self.direction * at_ports(flows)
         return Ports(y, f, *packed.junctions.residuals(y, f))
 

@@ -22,13 +22,11 @@ def test_a_wavefront_gives_the_exact_state_and_the_bits_of_a_team(driven, filled
     area = 4 + driven * np.sin(8) / 2
     close(alone.amplitude[-1], np.exp(-0.2) * expm_multiply(-1j * area * h, state))
 
-    shared_room = control.shared_room
-
-    def with_a_team(lanes, taylor, monitor):
+    def with_a_team(lanes, shared, monitor):
         monkeypatch.setattr(type(monitor), "threads", 2)
-        shared = shared_room(lanes, taylor, monitor)
-        assert (shared.team, shared.sweep) == (2, 1) and shared.foresight > 1
-        return shared
+        team = control.team_chunks(lanes, shared, monitor)
+        assert [chunks.sweep for chunks in team] == [1, 1] and team[0].foresight > 1
+        return team
 
-    monkeypatch.setattr("dimerode.methods.stepping.stepper.shared_room", with_a_team)
+    monkeypatch.setattr("dimerode.methods.stepping.stepper.team_chunks", with_a_team)
     assert dm.simulate(network, state, [1.5, 4]).identical(alone)

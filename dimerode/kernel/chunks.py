@@ -1,0 +1,150 @@
+"""Which part of a state is worked on, and when.
+
+A large state is cut into chunks. Threads share them, and those that the wave has not reached are skipped. One that
+outgrows the cache has several terms formed in one sweep over it. Each follows the one before at a lag that covers
+every coupling, so it finds what it reads both finished and still in the cache.
+
+A small state is one chunk, and its `Chunks` are None. All of this then falls away as the kernel is compiled.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dimerode.kernel.arrays import Chunks, Run
+from dimerode.kernel.block import PAIR, Block, clear, fill, lane_sums, largest, load, total
+from dimerode.kernel.options import inline, jit
+from dimerode.kernel.team import meet
+
+Span: TypeAlias = tuple[Any, Any]  # the first of some elements, pairs or chunks, and the one after the last
+
+
+@inline
+def squared_size(run: Run, squares: Block) -> float:
+    """From a block of summed squares: the state's squared size, or that of the relatively largest lane."""
+    return largest(lane_sums(squares) * load(run.own.scale, 0)) if run.control.by_lane else total(squares)
+
+
+@inline
+def _covering(chunks: Chunks, first: int, last: int) -> Span:
+    """The chunks that cover some pairs."""
+    if last <= chunks.size:
+        return 0, 1
+    return first // chunks.size, (last + chunks.size - 1) // chunks.size
+
+
+@inline
+def my_chunks(chunks: Chunks | None, first: int, last: int) -> Span:
+    """This thread's share of the chunks that cover some pairs. Chunks are fixed, so sums ignore the team's size."""
+    if chunks is None:
+        return 0, 1
+    begin, end = _covering(chunks, first, last)
+    if chunks.team == 1:
+        return begin, end
+    return begin + (end - begin) * chunks.rank // chunks.team, begin + (end - begin) * (chunks.rank + 1) // chunks.team
+
+
+@inline
+def pairs_in(chunks: Chunks | None, begin: int, end: int, first: int, last: int) -> Span:
+    """Those of the pairs first…last that lie in the chunks begin…end. There may be none."""
+    if chunks is None:
+        return first, last
+    return max(first, begin * chunks.size), min(last, end * chunks.size)
+
+
+@inline
+def term_size(chunks: Chunks | None, squares: np.ndarray, first: int, last: int) -> float:
+    """The size of a term that occupies some pairs, from its squared size in each chunk."""
+    if chunks is None:
+        return np.sqrt(squares[0])
+    size = 0.0
+    for c in range(*_covering(chunks, first, last)):
+        size += squares[np.uint64(c)]
+    return np.sqrt(size)
+
+
+@inline
+def sweep_depths(chunks: Chunks | None) -> tuple[int, int]:
+    """How many terms this thread forms in one sweep, and how many it plans at once."""
+    if chunks is None:
+        return 1, 1
+    return chunks.sweep, chunks.foresight
+
+
+@inline
+def plan_sweep(chunks: Chunks | None, k0: int, k1: int, reach: Span) -> tuple[Span, Span]:
+    """Note the pairs that each of the terms k0…k1 may occupy, if term k0 − 1 lies in the elements `reach`.
+
+    Returns the elements of the last term, and the chunks that the first goes through until all of them are done.
+    """
+    if chunks is None:
+        return reach, (0, 1)
+    low, high = reach
+    for k in range(k0, k1):
+        if k and len(chunks.lowest):
+            low, high = np.int64(chunks.lowest[low]), np.int64(chunks.highest[high])
+        chunks.spans[k - k0, 0], chunks.spans[k - k0, 1] = pairs_of((low, high))
+    begin, end = my_chunks(chunks, *pairs_of((low, high)))
+    return (low, high), (begin, end + (k1 - k0 - 1) * chunks.lag)
+
+
+@inline
+def pairs_of(reach: Span) -> Span:
+    """The pairs that hold some elements."""
+    return reach[0] // PAIR, (reach[1] + PAIR - 1) // PAIR
+
+
+@inline
+def occupied(chunks: Chunks | None, k: int, reach: Span) -> Span:
+    """The pairs that a sweep's k-th term may occupy."""
+    if chunks is None:
+        return pairs_of(reach)
+    return chunks.spans[k, 0], chunks.spans[k, 1]
+
+
+@inline
+def behind(chunks: Chunks | None, front: int, k: int, reach: Span) -> tuple[int, int, int]:
+    """The chunk that a sweep's k-th term takes while its first is at the chunk `front`, and its pairs in that."""
+    c = 0 if chunks is None else front - k * chunks.lag
+    low, high = pairs_in(chunks, c, c + 1, *occupied(chunks, k, reach))
+    return c, low, high
+
+
+@inline
+def is_trimmed(chunks: Chunks | None) -> bool:
+    """Whether the stages skip some pairs."""
+    if chunks is None:
+        return False
+    return chunks.trim > 0
+
+
+@inline
+def _squares(y: np.ndarray, pair: int) -> Block:
+    return load(y, 2 * pair) * load(y, 2 * pair) + load(y, 2 * pair + 1) * load(y, 2 * pair + 1)
+
+
+@jit
+def trim(chunks: Chunks | None, run: Run, y: np.ndarray, first: int, last: int, allowed: float) -> Span:
+    """Narrow the pairs that the stages cover, at a part of the error that the last step was `allowed`."""
+    if chunks is None:
+        return first, last
+    if not is_trimmed(chunks):
+        return first, last
+    low, high, dropped, negligible = first, last, fill(0.0), chunks.trim * allowed
+    while high > low + 1 and squared_size(run, dropped + _squares(y, high - 1)) <= negligible * negligible:
+        dropped += _squares(y, high - 1)
+        high -= 1
+    while high > low + 1 and squared_size(run, dropped + _squares(y, low)) <= negligible * negligible:
+        dropped += _squares(y, low)
+        low += 1
+    meet(chunks)
+    if chunks.rank == 0:
+        _clear(y, run.shared.terms, first, low)
+        _clear(y, run.shared.terms, high, last)
+    return low, high
+
+
+@jit
+def _clear(y: np.ndarray, terms: np.ndarray, first: int, last: int) -> None:
+    for slot in range(len(terms) + 1 if first < last else 0):
+        clear(terms[slot] if slot < len(terms) else y, 2 * first, 2 * last)
