@@ -179,7 +179,7 @@ def gather(emit: _Emitter, array: Emitted, places: Emitted, k: Emitted) -> Emitt
     """The block that begins at places[k]; or if that is 2j + APART, the 8 elements at places[j], places[j + 1], …"""
     builder, place = emit.builder, emit.count(places, k)
     block = cgutils.alloca_once(builder, _VECTOR)
-    with builder.if_else(builder.trunc(place, ir.IntType(1)), likely=False) as (apart, together):
+    with builder.if_else(builder.trunc(place, ir.IntType(1))) as (apart, together):
         with together:
             builder.store(emit.read_from(array, place), block)
         with apart:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dimerode.kernel.block import LANES, SPREAD_ORDER, short_loop
+from dimerode.kernel.block import LANES, REALS, SPREAD_ORDER, short_loop
+from dimerode.kernel.condensed import Entries
 from dimerode.kernel.options import Kernel, inline
 
 SORTED = 8  # an entry passes at most so many others on its way to its place in a row
@@ -117,6 +118,41 @@ def place_entries(
                     if kind:
                         packed[group, entry + 1, at] = value.imag
         depth[block, kind, lane] += slots
+
+
+@inline
+def _is_plain(source: np.ndarray, weight: np.ndarray, k: int) -> bool:
+    plain = True
+    for lane in range(1, source.shape[1]):
+        short_loop()
+        plain &= source[k, lane] == source[k, 0] + lane
+    for group in range(len(weight) if plain else 0):
+        for lane in range(1, LANES):
+            plain &= weight[group, k, lane] == weight[group, k, 0]
+    return plain
+
+
+@Kernel
+def set_plain_apart(start: np.ndarray, source: np.ndarray, weight: np.ndarray, plain: Entries) -> None:
+    """Move the plain entries out of what `place_entries` has filled, and close up the others."""
+    moved, begin = 0, start[0]
+    for part in range(len(start) - 1):  # each block's real entries, then its complex ones
+        for k in range(begin, start[part + 1]):
+            if part % 2 == 0 and _is_plain(source, weight, k):
+                plain.source[np.uint64(moved)] = REALS // source.shape[1] * source[k, 0]
+                for group in range(len(weight)):
+                    short_loop()
+                    plain.weight[group, np.uint64(moved)] = weight[group, k, 0]
+                moved += 1
+            elif moved:
+                for lane in range(source.shape[1]):
+                    short_loop()
+                    source[np.uint64(k - moved), lane] = source[k, lane]
+                for group in range(len(weight)):
+                    for lane in range(LANES):
+                        weight[group, np.uint64(k - moved), lane] = weight[group, k, lane]
+        begin = start[part + 1]
+        start[part + 1], plain.start[part // 2 + 1] = begin - moved, moved
 
 
 @Kernel

@@ -156,7 +156,7 @@ def _sweep(tiling: Tiling, reach: Reach, slots: int) -> tuple[int, int]:
         return 1, 0
     edges = np.arange(0, reach.lowest.size, PAIR * tiling.chunk)
     farthest = max((reach.highest[edges] - edges).max(), (edges - reach.lowest[edges]).max())
-    lag = parts_in(int(farthest), PAIR * tiling.chunk) + 1
+    lag = max(1, parts_in(int(farthest), PAIR * tiling.chunk))
     return max(1, min(MOST_SWEPT, SWEEP_BYTES // (lag * chunk_bytes))), lag
 
 

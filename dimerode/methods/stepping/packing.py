@@ -3,6 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -113,17 +114,15 @@ def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray
     return Sliced(start, source, weight)
 
 
-def are_consecutive(source: np.ndarray) -> np.ndarray:
-    """Which gathers (gather, rows in a block) read one stretch of memory, as on a diagonal or along a band."""
-    return (source[:, 1:] - source[:, :-1] == 1).all(axis=1)
-
-
 def gather_places(source: np.ndarray) -> np.ndarray:
     """The rows that gathers read, (gather, rows in a block), as the kernel's `gather` takes them."""
     doubles = np.uint32(REALS // source.shape[1])  # in a row
-    places, apart = doubles * source[:, 0], np.flatnonzero(~are_consecutive(source))
+    places = doubles * source[:, 0]
+    if source.shape[1] == 1:
+        return places
+    apart = np.flatnonzero(reduce(np.logical_or, (source[:, k] != source[:, 0] + k for k in range(1, LANES))))
     places[apart] = 2 * (len(source) + LANES * np.arange(apart.size)) + APART
-    return np.concatenate([places, doubles * source[apart].ravel()])
+    return np.concatenate([places, doubles * source.take(apart, axis=0).ravel()])
 
 
 def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple[Tiling, np.ndarray]:
