@@ -15,6 +15,7 @@ from dimerode.model.values import COLUMN
 
 # Where in the run a tree is tried out. The fractions are irrational, so no drive has its zeros on all of them.
 PROBES = np.sort(np.arange(1, 18) * 0.6180339887498949 % 1)
+ONE_ON_EACH_CARRIER = ("energy", "coupling", "jump", "collapse")
 NO_SPAN = 1e-29  # a span shorter than this stands for a run whose length is not known yet
 
 
@@ -50,6 +51,9 @@ class _Binding:
         self.drives: list[Drive] = []
         self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}  # each with its first channel
         self.channels = 0
+        if "zeros" not in model.memo:
+            model.memo["zeros"] = {CARRIERS[kind]: zeros(model.places.count(kind)) for kind in ONE_ON_EACH_CARRIER}
+        self.zeros: dict[str, Quantity] = model.memo["zeros"]
         self.complex_names = {name for name, values in members.params.items() if values.dtype == complex}
 
     def probe(self, node: Node) -> np.ndarray:
@@ -224,9 +228,7 @@ class _Binding:
 
     def quantity(self, kind: str) -> Quantity:
         """The sum of the terms of one kind, with energies as angular frequencies."""
-        nothing = self.model.memo.get(f"zeros on each {CARRIERS[kind]}")
-        if nothing is None:
-            nothing = self.model.memo[f"zeros on each {CARRIERS[kind]}"] = zeros(self.model.places.count(kind))
+        nothing = self.zeros[CARRIERS[kind]]
         if not self.has(kind):
             return nothing
         quantity = Quantity(self.constants.get(kind, nothing.constant))

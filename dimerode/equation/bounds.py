@@ -13,6 +13,7 @@ from dimerode.equation.noise import Sandwich, Transfers
 from dimerode.equation.problem import NOWHERE, Problem
 from dimerode.equation.quantity import Quantity
 from dimerode.kernel.packing import numerical_range
+from dimerode.model.reductions import has_any, max_of
 
 FEW_SITES = 8  # from this many, a constant graph's bounds are tightened,
 ROUNDS = 4  # by so many power iterations
@@ -55,18 +56,18 @@ def find_bounds(problem: Problem) -> Bounds:
     graph = generator.graph
     is_small = graph.size < FEW_SITES and generator.tiers is None
     least, greatest, slowest, fastest = _box(graph, 1 if equation.drives or is_small else ROUNDS).T
-    middle, width = (least + greatest) / 2, (greatest - least) / 2
+    middle, width = 0.5 * (least + greatest), 0.5 * (greatest - least)
     centre, strength, driven = middle, np.zeros(0), 0.0
     if equation.drives:
         channels = equation.channels(problem.start + (problem.stop - problem.start) * PROBES)
         strength = _strengths(generator, channels.shape[2], equation.hermitian)
-        driven = float((np.abs(channels).max(axis=(0, 1)) * strength).max())
+        driven = max_of(np.abs(channels) * strength)
         if graph.energy.where.size:
             energy = graph.energy.at(channels.mean(axis=1, keepdims=True))[:, 0].real
             centre = (energy.min(axis=1) + energy.max(axis=1)) / 2
 
     level = np.abs(centre)
-    if (level > WORTH_SHIFTING * (width + driven)).any():
+    if has_any(level > WORTH_SHIFTING * (width + driven)):
         generator = generator._replace(graph=graph.shifted(centre))
     else:
         centre = np.zeros(1)
@@ -75,7 +76,7 @@ def find_bounds(problem: Problem) -> Bounds:
         width, slowest, fastest = _with_noise(generator, 2 * width, 2 * slowest, 2 * fastest)
     else:
         width = width + np.abs(middle - centre)
-    pace = float((width + np.maximum(fastest, -slowest)).max()) + driven
+    pace = max_of(width + np.maximum(fastest, -slowest)) + driven
     return Bounds(
         generator,
         centre=centre,
@@ -153,4 +154,4 @@ def _strength(quantity: Quantity, touched: np.ndarray, channels: int) -> np.ndar
     if not quantity.where.size:
         return largest
     np.maximum.at(largest, quantity.channel, np.abs(quantity.weight).max(axis=0))
-    return largest * np.minimum(np.bincount(quantity.channel, minlength=channels), np.bincount(touched).max())
+    return largest * np.minimum(np.bincount(quantity.channel, minlength=channels), max_of(np.bincount(touched)))

@@ -12,8 +12,10 @@ from dimerode.equation.features import Survey
 from dimerode.model.doubles import DOUBLE, TINY
 from dimerode.model.errors import ModelError, Remedy, SolverError
 from dimerode.model.expression import walk
+from dimerode.model.reductions import has_any, max_of
 
 TERMS = 22
+PIECE_RADIANS = 10  # pieces of this length seldom shorten a step
 SCAN = 12_000  # a callable is looked at this many times over a run, at the least
 WINDOW = 400_000  # the samples that one window aims to take at once
 CROWD = 4096  # once so many pieces do not fit, it is asked whether they ever will,
@@ -84,7 +86,7 @@ class Fitter:
         self.rule = _rule(6 if plain else TERMS)  # six terms hold a cubic, and two more to show that they do
         self.terms = len(self.rule.to_powers)
         self.capacity = max(4, WINDOW // (self.rule.x.size * self.curves))
-        self.guess = np.inf if plain else 10 / max(pace, TINY)  # pieces of this length seldom shorten a step
+        self.guess = np.inf if plain else PIECE_RADIANS / max(pace, TINY)
         self.rewind()
 
     def rewind(self) -> None:
@@ -166,7 +168,7 @@ class Fitter:
         starts, fitted, count, foreseen = [], [], 0, False
         while True:
             series, bad, breaks, culprit = self._try(low, high)
-            if not bad.any():
+            if not has_any(bad):
                 break
             starts.append(low[~bad])
             fitted.append(series[:, ~bad])
@@ -200,7 +202,7 @@ class Fitter:
         above, below, least = 8 * DOUBLE * np.abs(low), 8 * DOUBLE * np.abs(high), 1e-45 * width
         clock[:, 0], clock[:, -1], nudge = low + above + least, high - below - least, np.maximum(above, below)
         final = None
-        if (cramped := width <= 1e3 * nudge + 1e-40 * self.horizon).any():
+        if has_any(cramped := width <= 1e3 * nudge + 1e-40 * self.horizon):
             inset = np.minimum(nudge, width / 2)[cramped, None]
             clock[cramped] = np.clip(clock[cramped], low[cramped, None] + inset, high[cramped, None] - inset)
             final = width <= np.maximum(4 * nudge, 1e-40 * self.horizon)  # these have no room left for samples
@@ -211,13 +213,13 @@ class Fitter:
             survey = Survey(drive.node, t, drive.params, rule.slope)
             curves = self.equation.curves(drive, t, survey.values)
             series, unfit = curves @ rule.to_series, survey.unsafe
-            if opaque or np.abs(curves @ rule.misfit).max() > self.error / 2:  # else it fits, with no allowances
+            if opaque or max_of(np.abs(curves @ rule.misfit)) > self.error / 2:  # else it fits, with no allowances
                 unfit = unfit | self._misses(drive, opaque, curves, series, (low, high), survey.unsafe)
             if final is not None:
                 self._require_bounded(drive, np.abs(curves).max(axis=-1) * width * final, t)
                 self.unresolved += self.strength * (np.ptp(curves, axis=-1).max(axis=0) * width)[final].sum()
                 unfit = unfit & ~final
-            if unfit.any():
+            if has_any(unfit):
                 bad, culprit = bad | unfit, drive
             breaks += [self.direction * found for found in survey.breaks]
             all_series.append(series)

@@ -63,7 +63,7 @@ class Problem(NamedTuple):
 
     @property
     def stop(self) -> float:
-        return float(self.times[-1])
+        return self.times.item(-1)
 
     @property
     def direction(self) -> int:
@@ -125,7 +125,7 @@ def pose(equation: Equation, initial: Initial, density: bool, start: float, time
     """The problem of a batch. Each member has one state, ρ or a trajectory; or one for each component of a mixture."""
     members = equation.members
     who, picks = np.arange(members.size), members.initial()
-    if (picks == picks[0]).all():
+    if picks.size > 1 and (picks == picks[0]).all():
         picks = picks[:1]
     posed = partial(Problem, equation, start=start, times=times, tol=tol, promised=tol)
     states = [initial.states[k] for k in picks.tolist()]

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dimerode.model.reductions import has_any
+
 NO_INDEX = np.zeros(0, np.int32)
 NO_WEIGHT = np.zeros((1, 0))
 
@@ -38,7 +40,7 @@ class Quantity(NamedTuple):
 
     def vanishes(self) -> bool:
         """Whether it is zero everywhere and always."""
-        return not (self.where.size or self.constant.any())
+        return not (self.where.size or has_any(self.constant))
 
     def at(self, channels: np.ndarray) -> np.ndarray:
         """The values (member, time, place), from the channels' values (member, time, channel). Axes may be 1."""
@@ -51,6 +53,8 @@ class Quantity(NamedTuple):
 
     def times(self, factor: complex | np.ndarray) -> "Quantity":
         """The quantity scaled, by one factor or by one for each place."""
+        if not self.where.size:
+            return Quantity(self.constant * factor)
         driven = factor[self.where] if isinstance(factor, np.ndarray) else factor
         return Quantity(self.constant * factor, self.where, self.channel, self.weight * driven)
 

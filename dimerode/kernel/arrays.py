@@ -64,6 +64,7 @@ class Tiling(NamedTuple):
     pairs: int
     chunk: int  # the pairs that the stage takes at a time
     slot: int  # the pairs from one term to the next
+    tapped: int  # the pairs in all the taps
     first_tap: np.ndarray  # (chunks + 1,)
     taps: np.ndarray  # (taps, 4) its channel; how many pairs on it lies; its first pair, and the one after its last
 

@@ -7,6 +7,7 @@ import numpy as np
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.problem import Problem
 from dimerode.model.errors import SolverError
+from dimerode.model.reductions import max_of
 from dimerode.monitor import Monitor
 
 PER_RADIAN = 2.2e-16  # what rounding adds for each radian of a phase, or each unit of rate × time
@@ -85,6 +86,8 @@ def by_state(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 def require_digits(problem: Problem, bounds: Bounds) -> None:
     """Refuse before it starts a run in which nothing damps a phase that doubles cannot follow."""
+    if PER_RADIAN * problem.duration * (bounds.pace + max_of(bounds.level)) <= NO_DIGIT:
+        return
     errors = PER_RADIAN * problem.duration * frequencies(problem, bounds) * (bounds.fastest <= 0)
     if errors.max() > NO_DIGIT:
         report(problem, Monitor(), by_state(problem, errors), PHASE)

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Hashable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,11 +14,17 @@ from dimerode.model.expression import ONE, Node, apply, number
 from dimerode.model.foreign import is_function, is_qobj, plain_data, precision
 from dimerode.model.labels import Labels, plain
 from dimerode.model.numbers import brief, numeric
+from dimerode.model.reductions import has_all
 from dimerode.model.values import as_node, as_nodes, is_tree
 
 TYPED_SLACK = 1e-12  # of the largest coupling: numbers that were written out with fewer digits than a double has
 COMPUTED_SLACK = 16  # roundings of the largest entry, as after a change of basis
+DIAGONAL = -1  # the dimer of an entry that is on none
+KEPT_ENTRIES, KEPT_PATTERNS = 10_000, 16  # what follows from a pattern of fewer entries is kept for the next network
 
+Ends: TypeAlias = tuple[
+    np.ndarray, np.ndarray, bool
+]  # the rows and columns of entries, and whether they are a matrix's
 Couplings: TypeAlias = Any  # a mapping {(i, j): value}, a matrix of any library, or a networkx graph
 
 
@@ -164,7 +171,7 @@ def _from_matrix(given: Any, where: str) -> Entries:
     else:
         row, col = given.nonzero()
         weight = given[row, col]
-    if not (finite := np.isfinite(weight)).all():
+    if not has_all(finite := np.isfinite(weight)):
         k = finite.argmin()
         raise ModelError(f"{where} at ({row[k]}, {col[k]}) is {weight[k]}; every value must be finite")
     if weight.dtype == complex and not weight.imag.any():
@@ -197,11 +204,29 @@ def locate(entries: Entries, labels: Labels, where: str) -> tuple[np.ndarray, np
     return position[entries.row], position[entries.col]
 
 
-def find_dimers(ends: list[tuple[np.ndarray, np.ndarray, bool]], size: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The dimers of several lists of off-diagonal entries (row, col, is_matrix), and each entry's dimer.
+def find_dimers(ends: list[Ends], size: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The dimers of several lists of entries, and each entry's dimer.
 
     A mapping's dimers keep their order and orientation; a matrix's run along its upper triangle.
     """
+    if sum(row.size for row, _, _ in ends) > KEPT_ENTRIES:
+        return _find_dimers(ends, size)
+    return _kept_dimers(size, *((_packed(row), _packed(col), is_matrix) for row, col, is_matrix in ends))
+
+
+def _packed(positions: np.ndarray) -> bytes:
+    return positions.astype(np.int32, copy=False).tobytes()
+
+
+@lru_cache(maxsize=KEPT_PATTERNS)
+def _kept_dimers(size: int, *ends: tuple[bytes, bytes, bool]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Networks that are built in a loop mostly differ in their numbers alone, and so share their dimers."""
+    unpacked = [(np.frombuffer(row, np.int32), np.frombuffer(col, np.int32), is_matrix) for row, col, is_matrix in ends]
+    return _find_dimers(unpacked, size)
+
+
+def _find_dimers(entries: list[Ends], size: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    ends = [(row[row != col], col[row != col], is_matrix) for row, col, is_matrix in entries]
     keys = [np.minimum(row, col).astype(np.int64) * size + np.maximum(row, col) for row, col, _ in ends]
     listed = [np.sort(key) if is_matrix else key for key, (_, _, is_matrix) in zip(keys, ends, strict=True)]
     distinct, first = np.unique(np.concatenate(listed), return_index=True)
@@ -212,4 +237,7 @@ def find_dimers(ends: list[tuple[np.ndarray, np.ndarray, bool]], size: int) -> t
     pairs[flipped] = pairs[flipped, ::-1]
     rank = np.empty(order.size, np.int32)
     rank[order] = np.arange(order.size)
-    return pairs, [rank[np.searchsorted(distinct, key)] for key in keys]
+    dimers = [np.full(row.size, DIAGONAL, np.int32) for row, _, _ in entries]
+    for dimer, (row, col, _), key in zip(dimers, entries, keys, strict=True):
+        dimer[row != col] = rank[np.searchsorted(distinct, key)]
+    return pairs, dimers

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.model.couplings import Entries
+from dimerode.model.couplings import DIAGONAL, Entries
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.expression import ONE, ZERO, Node, apply, is_complex, number
+from dimerode.model.reductions import has_any
 from dimerode.model.terms import ALLOW_ONE_WAY, Conjugacy, Places, Term, by_tree
 
-DIAGONAL = -1  # the dimer of an entry that is on none
 MAKE_SYMMETRIC = "Correct them"
 
 Parts = tuple[list[Term], list[Conjugacy]]
@@ -123,7 +123,7 @@ def _require_conjugates(
     """
     entries, dimer = matrix.entries, matrix.dimer
     repeated = np.zeros(dimer.size, bool)
-    if not entries.is_matrix and not backward.any():
+    if not entries.is_matrix and not has_any(backward):
         return [], repeated
     up, down = np.full((2, len(places.pairs)), -1, np.int32)
     up[dimer[forward]] = forward.nonzero()[0]
@@ -136,7 +136,7 @@ def _require_conjugates(
 
     weight = np.concatenate([entries.weight, [0]])
     mismatch = np.abs(weight[up] - weight[down].conj()) * ((twins | entries.is_matrix) & ~symbolic)
-    if mismatch.any() and (wrong := mismatch > entries.rounding()).any():
+    if has_any(mismatch) and (wrong := mismatch > entries.rounding()).any():
         s = int(wrong.argmax())
         values = "" if tree[up[s]] or tree[down[s]] else f", {weight[up[s]]:.12g} and {weight[down[s]]:.12g},"
         raise ModelError(_not_conjugates(matrix.where, places, s, values), remedy)

@@ -11,8 +11,9 @@ import numpy as np
 from dimerode.model.bath import Bath, parameters_of
 from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError, Remedy
-from dimerode.model.expression import Node, Numbers, evaluate, magnitude, separate, substitute, walk
+from dimerode.model.expression import ONE, Node, Numbers, evaluate, magnitude, separate, substitute, walk
 from dimerode.model.frames import gather_films
+from dimerode.model.reductions import has_any
 from dimerode.model.sweep import Members, carrier_of
 from dimerode.model.terms import CARRIERS, NOISE, RATES, Conjugacy, Places, Term, find_fault
 from dimerode.model.theory import USE_HIERARCHY, Hierarchy, Redfield, Theory
@@ -49,7 +50,7 @@ class Model:
 
     def __post_init__(self) -> None:
         self.size = len(self.places.labels)
-        self.kinds = {term.kind for term in self.terms if term.weight.any()} | ({"bath"} if self.baths else set())
+        self.kinds = {term.kind for term in self.terms if has_any(term.weight)} | ({"bath"} if self.baths else set())
         self.noisy = not self.kinds.isdisjoint(MIXING)
         trees = {term.node for term in self.terms} | {node for pair in self.conjugacies for node in pair[:2]}
         leaves = {node for tree in trees for node in walk(tree) if not node.args}
@@ -75,7 +76,9 @@ class Model:
                 conjugacy.require(conjugacy.node.leaf, conjugacy.mirror.leaf, 0.0)
         for term in self.terms:
             if term.node.op == "number":
-                self.require_valid(term, term.weight[None] * term.node.leaf, None)
+                self.require_valid(
+                    term, term.weight[None] if term.node == ONE else term.weight[None] * term.node.leaf, None
+                )
         for name in self.names & self.pulses.keys():
             raise ModelError(
                 f"parameter {name!r} holds a pulse's samples, but another value reads it too", "rename one"

@@ -13,7 +13,7 @@ from dimerode.model.couplings import Couplings, Entries, find_dimers, locate, re
 from dimerode.model.description import as_html, as_text
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.expression import ONE, Node, evaluate
-from dimerode.model.hamiltonian import DIAGONAL, Placed, decay_matrix_terms, hamiltonian_terms
+from dimerode.model.hamiltonian import Placed, decay_matrix_terms, hamiltonian_terms
 from dimerode.model.labels import Labels, all_integers
 from dimerode.model.model import Model
 from dimerode.model.numbers import brief, numeric, real_number
@@ -247,17 +247,12 @@ def _order_sites(sites: object, sources: list[Entries]) -> Labels:
 def _place(matrices: list[tuple[str, Entries, Node]], labels: Labels) -> tuple[np.ndarray, list[Placed]]:
     """The dimers that some matrices make, and where each one's entries lie among them."""
     located = [locate(entries, labels, where) for where, entries, _ in matrices]
-    ends = []
-    for (row, col), (_, entries, _) in zip(located, matrices, strict=True):
-        off = row != col
-        ends.append((row[off], col[off], entries.is_matrix))
+    ends = [(row, col, entries.is_matrix) for (row, col), (_, entries, _) in zip(located, matrices, strict=True)]
     pairs, dimers = find_dimers(ends, len(labels))
-    placed = []
-    for (where, entries, factor), (row, col), own in zip(matrices, located, dimers, strict=True):
-        dimer = np.full(row.size, DIAGONAL, np.int32)
-        dimer[row != col] = own
-        placed.append(Placed(where, entries, factor, row, dimer))
-    return pairs, placed
+    return pairs, [
+        Placed(where, entries, factor, row, dimer)
+        for (where, entries, factor), (row, _), dimer in zip(matrices, located, dimers, strict=True)
+    ]
 
 
 def read_positions(given: PerSite | None, labels: Labels, required: bool) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from scipy import sparse
 from dimerode.model.errors import ModelError
 from dimerode.model.foreign import plain_data
 from dimerode.model.limits import require_memory
+from dimerode.model.reductions import has_all, max_of, min_of
 
 LARGEST = 1e300  # a Python integer may be larger than any double
 CONVERSION_BYTES = 40.0  # for each number of a range or a sparse matrix, while it is checked and used
@@ -28,7 +29,7 @@ def numeric(
         array = _doubles(given)
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{what} must be a number or a regular array of numbers, not {brief(given)}") from None
-    if finite and not np.isfinite(array).all():
+    if finite and not has_all(np.isfinite(array)):
         raise ModelError(f"{what} holds {array[~np.isfinite(array)][0]}; every value must be finite")
     if array.dtype == complex:
         if not array.imag.any():
@@ -98,9 +99,9 @@ def run_times(times: object, start: float, *, noisy: bool = False, unit: str | N
     array = array if array.ndim else array[None]
     if array.ndim != 1 or not array.size:
         raise ModelError(f"times has shape {array.shape}; give a number or a flat list with at least one time")
-    gaps = np.sign(array - np.concatenate(([start], array[:-1])))
-    if gaps.min() < 0 < gaps.max():
-        k = int(np.argmax(gaps * gaps[gaps != 0][0] < 0))
+    gaps = array - np.concatenate(([start], array[:-1]))
+    if min_of(gaps) < 0 < max_of(gaps):
+        k = int(np.argmax(gaps * np.sign(gaps[gaps != 0][0]) < 0))
         raise ModelError(
             f"times are out of order: times[{k}] = {array[k]:g} follows {array[k - 1]:g}. They must run away from "
             f"start = {start:g} in one direction",

@@ -12,6 +12,7 @@ from dimerode.model.expression import ONE, Node
 from dimerode.model.foreign import is_function, is_qobj, precision
 from dimerode.model.labels import Labels
 from dimerode.model.numbers import brief, numeric
+from dimerode.model.reductions import has_any
 from dimerode.model.terms import RATES, Operators, Places, Term, by_tree
 from dimerode.model.values import Value, as_node, as_nodes, is_tree
 
@@ -85,7 +86,7 @@ def listed_terms(kind: str, index: np.ndarray, values: Any, places: Places, unit
 
 def _without_rounding(rates: np.ndarray, rounding: float, trees: Mapping[Any, np.ndarray]) -> np.ndarray:
     """Computed rates may be negative or complex by their rounding. That is taken out."""
-    if trees or not (rates.dtype == complex or rates.min(initial=0) < 0) or not np.isfinite(rates).all():
+    if trees or not (rates.dtype == complex or has_any(rates < 0)) or not np.isfinite(rates).all():
         return rates
     cleaned = np.maximum(rates.real, 0)
     return cleaned if np.abs(rates - cleaned).max() <= RATE_SLACK * rounding * cleaned.max() else rates

@@ -12,6 +12,7 @@ from dimerode.model.foreign import is_qobj, library, precision
 from dimerode.model.labels import Labels, all_integers
 from dimerode.model.limits import require_memory
 from dimerode.model.numbers import brief, numeric, real_number
+from dimerode.model.reductions import has_any
 
 # A density matrix may miss Hermiticity or positivity by this much of its trace, as a computed one does,
 DENSITY_SLACK = 1e-7
@@ -144,7 +145,7 @@ def read_state(initial: StateLike, labels: Labels, may_be_empty: bool = False, a
     if isinstance(initial, Each):
         raise ModelError("initial is a dm.Each, but only one state can stand here", "give its states one at a time")
     state = None if initial is None and labels.find(None) is None else _read(initial, labels, any_vectors)
-    if state is not None and state.vectors.any():
+    if state is not None and has_any(state.vectors):
         return state
     if may_be_empty:
         return State(np.zeros((1, len(labels)), complex), True)

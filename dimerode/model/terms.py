@@ -8,6 +8,7 @@ import numpy as np
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.expression import ONE, Node, Numbers
 from dimerode.model.labels import Labels, dimer_names, jump_names
+from dimerode.model.reductions import has_all, has_any
 
 # What each kind of term sits on. "forward" is H_ij of dimer (i, j), "backward" is H_ji, and "coupling" is H_ij together
 # with its conjugate. A matrix of decay rates has its diagonal in "emission", and the rest in "collective".
@@ -105,6 +106,9 @@ class Places(NamedTuple):
 
 def by_tree(weight: np.ndarray, trees: dict[Node, np.ndarray]) -> Iterator[tuple[Node, np.ndarray]]:
     """Each tree with the positions of its entries; the plain numbers come first, under ONE."""
+    if not trees:
+        yield ONE, np.arange(weight.size, dtype=np.int32)
+        return
     numbers = np.ones(weight.size, bool)
     for positions in trees.values():
         numbers[positions] = False
@@ -126,12 +130,12 @@ def find_fault(rule: str, values: np.ndarray, slack: Numbers = 0.0) -> Fault | N
     Every value must be finite. A "rate" is real and not negative. An "energy" has no gain, nor has the "loss" that
     stands for its imaginary part.
     """
-    if not (finite := np.isfinite(values)).all():
+    if not has_all(finite := np.isfinite(values)):
         return Fault(int(finite.argmin()), "every value must be finite")
     is_complex = values.dtype == complex
     if rule == "rate" and is_complex and (wrong := np.abs(values.imag) > slack).any():
         return Fault(int(wrong.argmax()), "a rate must be real")
-    if rule == "rate" and (wrong := values.real < -slack).any():
+    if rule == "rate" and has_any(wrong := values.real < -slack):
         return Fault(int(wrong.argmax()), "a rate cannot be negative")
     if rule == "loss" and (wrong := values < -slack).any():
         return Fault(int(wrong.argmax()), "the energy there has a positive imaginary part, which is gain", USE_GAIN)

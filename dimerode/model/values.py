@@ -12,6 +12,7 @@ from dimerode.model.expression import Node, Numbers, number
 from dimerode.model.foreign import is_function, plain_data
 from dimerode.model.numbers import LARGEST, brief, numeric
 from dimerode.model.parser import parse
+from dimerode.model.reductions import has_any
 
 INTERPOLATIONS = ("linear", "hold", "cubic")
 COLUMN = "#"  # no parameter of the user's can have this name
@@ -215,6 +216,6 @@ def as_nodes(
             weights[k] = node.leaf
         else:
             trees.setdefault(node, []).append(k)
-    if not weights.imag.any():
+    if not has_any(weights.imag):
         weights = weights.real.copy()
     return weights, {node: np.array(k) for node, k in trees.items()}

@@ -70,6 +70,7 @@ VARIABLES |= {
     "goal": ((), float, "", "goal"),
 }
 _JSON = json.JSONEncoder(default=repr)
+_COMPACT_JSON = json.JSONEncoder(default=np.ndarray.tolist, separators=(",", ":"), check_circular=False)
 _SEL_KEYWORDS = ("indexers", "method", "tolerance", "drop")
 _AXIS_UNITS = {"time": "time", "s": "rate", "energy": "energy"}
 
@@ -150,14 +151,13 @@ class Layout:
             return self.model.pulses[dim.removesuffix("_time")].sample_times.size
         if dim in ("site", "site_col") and self.sites is not None:
             return len(self.sites)
-        places = self.model.places
-        return {"dimer": len(places.pairs), "jump": len(places.jumps), "port": 2, "component": 2}.get(
-            dim, self.model.size
-        )
+        if dim in ("dimer", "jump"):
+            return len(self.model.places.pairs if dim == "dimer" else self.model.places.jumps)
+        return 2 if dim in ("port", "component") else self.model.size
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of a variable in one member."""
-        return tuple(self.length(dim) for dim in self.variables[name][0])
+        return tuple(map(self.length, self.variables[name][0]))
 
     def member_bytes(self) -> int:
         """The size of one member's result."""
@@ -277,6 +277,6 @@ class Layout:
                 }
                 if len(model.places.jumps):
                     graph["jumps"] = model.places.jumps
-                model.memo["graph"] = json.dumps(graph, default=np.ndarray.tolist, separators=(",", ":"))
+                model.memo["graph"] = _COMPACT_JSON.encode(graph)
             attrs["graph"] = model.memo["graph"]
         return attrs

@@ -17,6 +17,7 @@ from dimerode.model.counting import parts_in, round_up
 from dimerode.model.doubles import TINY
 from dimerode.model.expression import walk
 from dimerode.model.limits import release_free_memory
+from dimerode.model.reductions import max_of
 from dimerode.monitor import Monitor
 
 # The parts of `tol` that go to the series, and to the fit of the drives. Of the first, a part more goes to dropping the
@@ -25,7 +26,7 @@ SERIES, FIT, TRIM = 0.65, 0.1, 0.1
 
 SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more memory than this,
 LEAST_ORDER = 14  # down to this one
-ORDER_AT_TOL_1 = 16  # and one more for each digit of tol
+ORDER_AT_TOL_1 = 18  # and one more for each digit of tol
 FIRST_STEP = 3.0  # radians, for the first trial
 
 LONGEST = 200.0  # radians of a Chebyshev step
@@ -59,14 +60,15 @@ BASIS_SECONDS = 1e-6  # for the series' coefficients at each output of a group
 def stepping_work(problem: Problem, bounds: Bounds) -> float:
     """The seconds that stepping takes."""
     equation, generator, states = problem.equation, bounds.generator, len(problem.who)
+    knots = _knots(problem) if equation.drives else 0
     if equation.drives:
         stages = STAGES_PER_RADIAN["driven"] * bounds.pace * problem.duration
-        stages += STAGES_PER_PIECE * _knots(problem)
+        stages += STAGES_PER_PIECE * knots
         if problem.period is not None:
             stages += STAGES_PER_PERIOD * problem.duration / float(problem.period.min())
     else:
         per_radian = STAGES_PER_RADIAN["tallied" if problem.integrands.i.size else "constant"]
-        stages = per_radian * float((bounds.width + STAGES_PER_RATE * bounds.damping).max()) * problem.duration
+        stages = per_radian * max_of(bounds.width + STAGES_PER_RATE * bounds.damping) * problem.duration
     lanes = lanes_for(problem, generator)
     watched = generator.state_size() if problem.watch is None else problem.watch.size
     outputs = problem.times.size * watched * TERMS_PER_OUTPUT * OUTPUT_SECONDS
@@ -76,8 +78,8 @@ def stepping_work(problem: Problem, bounds: Bounds) -> float:
         outputs += problem.times.size * QUADRATURE_SECONDS / lanes
         each_stage += TALLIED_STAGE_SECONDS / lanes
     set_up = SET_UP + PACKING_SECONDS * (generator.graph.size + len(generator.graph.pairs))
-    if equation.drives:
-        set_up += _knots(problem) * (PIECE_SECONDS + CURVE_SECONDS * sum(drive.variants for drive in equation.drives))
+    if knots:
+        set_up += knots * (PIECE_SECONDS + CURVE_SECONDS * sum(drive.variants for drive in equation.drives))
     return set_up + round_up(states, lanes) * (stages * each_stage + outputs)
 
 
@@ -111,7 +113,7 @@ def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0
     """The order of a driven run's steps, less `lower`, and the length to try first."""
     room = SERIES_BYTES // (16 * PAIR * lanes.pairs)
     order = max(LEAST_ORDER, min(round(ORDER_AT_TOL_1 - math.log10(problem.tol)), MAX_ORDER, room))
-    return Taylor(order - lower, np.full(lanes.groups, FIRST_STEP / max(bounds.pace, TINY)))
+    return Taylor(order - lower, np.array([FIRST_STEP / max(bounds.pace, TINY)] * lanes.groups))
 
 
 def chebyshev_series(

@@ -20,9 +20,8 @@ from dimerode.methods.stepping.packing import (
     tile,
 )
 from dimerode.model.counting import parts_in
+from dimerode.model.couplings import KEPT_ENTRIES, KEPT_PATTERNS
 
-KEPT_ENTRIES = 10_000  # the plan of a graph with fewer entries than this is kept for the next run
-KEPT_PLANS = 16
 ENTRIES = 4  # of a dimer's 2×2 matrix H_S
 CONSTANT = -1  # in place of the channel of an entry that no drive multiplies
 
@@ -59,7 +58,7 @@ def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
     return plan.packed._replace(stage=stage)
 
 
-@lru_cache(maxsize=KEPT_PLANS)
+@lru_cache(maxsize=KEPT_PATTERNS)
 def _kept_plan(size: int, lanes: int, pairs: bytes, where: bytes, channel: bytes, used: bytes) -> _DimerPlan:
     """Networks that are built in a loop mostly differ in their numbers alone, and so share a plan."""
     dimers = np.frombuffer(pairs, np.int32).reshape(-1, 2)

@@ -17,8 +17,10 @@ from dimerode.kernel.packing import join_taps, place_entries
 from dimerode.kernel.step import Stage
 from dimerode.model.counting import parts_in
 from dimerode.model.errors import ModelError
+from dimerode.model.reductions import max_of
 
 CACHE_LINE = 64  # bytes
+ITEM_BYTES = {float: 8, complex: 16}
 MOST_ELEMENTS = 2**31  # a stage counts in 32 bits
 COUNTING = 16  # keys are counted, not sorted, unless they are this many times sparser than their range
 NO_TAPS = np.zeros((0, 4), np.int64)
@@ -74,9 +76,9 @@ def aligned(*shape: int, dtype: type = complex, zeros: bool = True) -> np.ndarra
 
     Without `zeros`, it is left unfilled.
     """
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * ITEM_BYTES[dtype]
     raw = (np.zeros if zeros else np.empty)(size + CACHE_LINE, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))
     return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 
@@ -129,9 +131,8 @@ def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple
     """The tiling of a state whose driven entries read these (pair, channel), and how many pairs on each tap lies."""
     slot = pairs | 1  # odd, to spread over the cache
     first_tap = np.zeros(parts_in(pairs, chunk) + 1, np.int64)
-    tiling = Tiling(pairs, chunk, slot, first_tap, NO_TAPS)
     if not channel.size:
-        return tiling, NO_INDEX
+        return Tiling(pairs, chunk, slot, 0, first_tap, NO_TAPS), NO_INDEX
     channels = int(channel.max()) + 1
     key = pair.astype(np.int64) * channels + channel
     if pairs * channels <= COUNTING * key.size:  # counting is then quicker than sorting
@@ -141,7 +142,7 @@ def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple
         keys, which = np.unique(key, return_inverse=True)
     taps, shift = np.empty((keys.size, 4), np.int64), keys.copy()
     join_taps(shift, channels, chunk, slot, first_tap, taps, np.full(keys.size, -1))
-    tiling = tiling._replace(taps=taps[: first_tap[-1]].copy())
+    tiling = Tiling(pairs, chunk, slot, keys.size, first_tap, taps[: first_tap[-1]].copy())
     elements = (spare_slots(tiling) + MAX_ORDER) * slot * PAIR
     if elements >= MOST_ELEMENTS:
         raise ModelError(
@@ -153,7 +154,7 @@ def tile(pair: np.ndarray, channel: np.ndarray, pairs: int, chunk: int) -> tuple
 
 def spare_slots(tiling: Tiling) -> int:
     """How many slots a term's taps reach past it."""
-    return int(tiling.taps[:, 1].max(initial=0)) // tiling.slot
+    return int(max_of(tiling.taps[:, 1])) // tiling.slot if tiling.tapped else 0
 
 
 def graph_entries(graph: Graph, row: np.ndarray) -> tuple[list[Triplets], Triplets, np.ndarray]:

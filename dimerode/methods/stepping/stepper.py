@@ -28,6 +28,7 @@ from dimerode.methods.stepping.packing import aligned, by_group, spare_slots
 from dimerode.methods.stepping.trajectories import Trajectories
 from dimerode.model.doubles import TINY
 from dimerode.model.errors import SolverError
+from dimerode.model.reductions import has_any, max_of
 from dimerode.monitor import Monitor
 
 ROUNDING = 1e-16
@@ -37,6 +38,7 @@ LONG_RUN = 3600.0  # seconds of work, from which the user is told at the start,
 MANY_RADIANS = 1e6  # unless it is only the number of members that makes it long
 SHADOW_ORDERS, SHADOW_LENGTH = 3, 0.61  # a shadow's Taylor order is lower, and its steps are shorter
 SHADOW_ROUNDING = 1e-19  # its series go further, or both runs could cut those of a small part short in the same way
+NO_PHASE, WHOLE = np.ones((1, 1), complex), np.ones(1)
 NO_MASS, NO_AMPLITUDES, NO_POPULATIONS = np.zeros(0, complex), np.zeros((0, 0, 0), complex), np.zeros((0, 0, 0))
 
 
@@ -51,7 +53,7 @@ class Stepping(Method):
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor, is_shadow: bool = False) -> None:
         self.problem, self.bounds, self.monitor, self.is_shadow = problem, bounds, monitor, is_shadow
         self.direction = problem.direction
-        self.clock = self.direction * problem.start
+        self.clock, self.strength = self.direction * problem.start, float(sum(bounds.strength.tolist()))
         self.lanes = lanes = Lanes(problem, bounds.generator)
         self.selection, self.element = lanes.select(problem.watch, whole=problem.ports)
         self.tallies = lanes.tallies()
@@ -59,7 +61,7 @@ class Stepping(Method):
 
         self.fitter = self.taylor = None
         if problem.equation.drives:
-            self.fitter = Fitter(problem.equation, float(bounds.strength.sum()), bounds.pace, self.direction)
+            self.fitter = Fitter(problem.equation, self.strength, bounds.pace, self.direction)
             self.taylor = taylor_series(problem, bounds, lanes, SHADOW_ORDERS if is_shadow else 0)
         self.shared = shared_room(lanes, self.taylor, monitor)
         self.team = team_chunks(lanes, self.shared, monitor)
@@ -108,7 +110,7 @@ class Stepping(Method):
         """Allow an error of `tol` over the next `horizon` of time."""
         generator = self.bounds.generator
         self.horizon, self.origin = max(horizon, TINY), self.clock
-        self.rate = tol / self.horizon / math.sqrt(self.lanes.ports.max())
+        self.rate = tol / self.horizon / math.sqrt(max_of(self.lanes.ports))
         if len(generator.transfers.target) or generator.sandwiches or generator.tiers:
             self.rate /= math.sqrt(generator.graph.size)  # these contract the trace norm, not the one that is measured
         if self.problem.may_grow:  # an error may outgrow the state, so none is allowed beyond rounding
@@ -153,11 +155,11 @@ class Stepping(Method):
 
     def _readout(self, times: np.ndarray, into: np.ndarray | None) -> Readout:
         problem, unravelling = self.problem, self.problem.unravelling
-        phase = np.ones((1, times.size), complex)
-        if self.bounds.centre.any():
-            phase = np.exp(
-                -1j * rounding.by_state(problem, self.bounds.centre)[:, None] * np.abs(times - problem.start)
-            )
+        if has_any(self.bounds.centre):
+            centre = rounding.by_state(problem, self.bounds.centre)
+            phase = np.exp(-1j * centre[:, None] * np.abs(times - problem.start))
+        else:
+            phase = NO_PHASE.repeat(times.size, axis=1)
         squares = unravelling is not None and unravelling.squares
         if into is None:
             into = np.empty((len(problem.who), times.size, self.element.size), float if squares else complex)
@@ -166,7 +168,7 @@ class Stepping(Method):
             factor=self.lanes.ports if problem.watch is None else self.lanes.ports[problem.watch],
             phase=phase,
             mass=self.trajectories.mass if self.trajectories else NO_MASS,
-            population=unravelling.population if unravelling else np.ones(1),
+            population=unravelling.population if unravelling else WHOLE,
             amplitudes=NO_AMPLITUDES if squares else into,
             populations=into if squares else NO_POPULATIONS,
         )
@@ -213,20 +215,19 @@ class Stepping(Method):
 
     def _seconds(self, window: Window, outputs: int) -> float:
         """Roughly the most that the kernel can take over a window."""
-        size = self.bounds.pace + self.bounds.strength.sum() * window.peaks.max(initial=0)
+        size = self.bounds.pace + (self.strength * max_of(window.peaks) if self.fitter else 0.0)
         radians = size * (window.edges[-1] - self.clock)
         return self.stage_seconds() * MOST_STAGES * (radians + window.edges.size + outputs)
 
     def stage_seconds(self) -> float:
         """Roughly the most that one stage of every group takes."""
-        taps = self.lanes.packed.tiling.taps
-        return self.lanes.groups * (self.lanes.pairs + int((taps[:, 3] - taps[:, 2]).sum()) + 2) * PAIR_SECONDS
+        return self.lanes.groups * (self.lanes.pairs + self.lanes.packed.tiling.tapped + 2) * PAIR_SECONDS
 
     def _report_rounding(self, times: np.ndarray, frames: Frames) -> None:
         problem, bounds, monitor = self.problem, self.bounds, self.monitor
         if self.fitter and self.fitter.rounding() > rounding.limit(problem.promised):
             rounding.report(problem, monitor, self.fitter.rounding(), rounding.SPACING)
-        if rounding.PER_RADIAN * (bounds.pace + bounds.level.max()) * problem.duration > rounding.limit(
+        if rounding.PER_RADIAN * (bounds.pace + max_of(bounds.level)) * problem.duration > rounding.limit(
             problem.promised
         ):
             exposure = rounding.PER_RADIAN * rounding.surviving(problem, bounds)

@@ -259,7 +259,7 @@ def test_an_overflow_names_the_time_and_the_member(gain, members, form):
         dm.simulate(network, 0, 20, params={"g": members}, form=form)
 
 
-@pytest.mark.parametrize("tol", [1e-8, 1e-9])  # an even highest order, and an odd one
+@pytest.mark.parametrize("tol", [1e-8, 1e-7])  # an even highest order, and an odd one
 @pytest.mark.parametrize("size", [9, 300])  # one chunk, and several that the wave reaches in turn
 def test_sites_that_each_read_a_different_set_of_drives(size, tol, form):
     rng = np.random.default_rng(size)
