@@ -8,8 +8,11 @@ tried with. Any other compiles in its own way, to the same effect.
 import numba
 from llvmlite.binding import ModuleRef
 from numba.core import codegen, compiler
+from numba.core.typed_passes import NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
 
 TRIED = numba.version_info.short == (0, 68)
+NEEDLESS = (InlineClosureLikes, NopythonRewrites)  # kernels have no closures, and no expressions of whole arrays
 
 
 class _OptimisedOnce(codegen.JITCodeLibrary):
@@ -19,7 +22,8 @@ class _OptimisedOnce(codegen.JITCodeLibrary):
         module.data_layout = str(self._codegen.target_data)
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
+        # Kernels are written in vectors already, so to look for more only takes time.
+        passes, builder = self._codegen._module_pass_manager(opt=2, loop_vectorize=False)
         passes.run(self._final_module, builder)
 
 
@@ -61,10 +65,13 @@ class EntryCompiler(compiler.Compiler):
     library: type[codegen.JITCodeLibrary] = _OptimisedOnce
 
     def define_pipelines(self) -> list[object]:
+        pipelines = super().define_pipelines()
         if TRIED:
             self.state.library = self.library(self.state.targetctx.codegen(), "kernel")
             self.state.library.enable_object_caching()
-        return super().define_pipelines()
+            for pipeline in pipelines:
+                pipeline.passes = [(step, name) for step, name in pipeline.passes if step not in NEEDLESS]
+        return pipelines
 
 
 class InnerCompiler(EntryCompiler):

@@ -64,7 +64,7 @@ def _slots(weight: np.ndarray, k: int) -> int:
 
 
 @inline
-def _make_room(source: np.ndarray, packed: np.ndarray, begin: int, end: int, lane: int, col: int, slots: int) -> Any:
+def _make_room(source: np.ndarray, packed: np.ndarray, begin: Any, end: Any, lane: Any, col: int, slots: int) -> Any:
     """Move up those of a lane's entries begin…end that read beyond `col`. Returns the place that this frees."""
     at = np.uint32(SPREAD_ORDER[lane])
     while end > begin and source[np.uint32(end - slots), lane] > col:

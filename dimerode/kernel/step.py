@@ -47,7 +47,7 @@ class Place(NamedTuple):
     output: int  # the next to be recorded
     first: int  # the state is zero outside the pairs first…last
     last: int
-    stages: int  # of the step before
+    stages: Any  # of the step before
     spare: float  # what the steps so far have left of their allowances
 
 

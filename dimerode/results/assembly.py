@@ -107,7 +107,7 @@ class _Blank:
             dataset = self.dataset.copy(data=data)
         for name in self.others:
             coord = dataset.variables[name]
-            coord.data = Labelled(coord.dims, coord.data.copy()).variable()
+            coord.data = Labelled(tuple(map(str, coord.dims)), coord.data.copy()).variable()
         return dataset
 
 

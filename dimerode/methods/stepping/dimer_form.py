@@ -15,7 +15,6 @@ from dimerode.methods.stepping.packing import (
     aligned,
     by_group,
     gather_places,
-    sliced,
     spare_slots,
     tile,
 )
@@ -116,8 +115,12 @@ def _junction_stage(sites: int, joints: Junctions, port_row: np.ndarray, pairs: 
     width = LANES // lanes
     blocks = parts_in(sites + 1, width)
     rows = 2 * pairs * width
-    ones = (joints.site[joints.ports], port_row[joints.ports], np.ones((1, joints.ports.size)))
-    summed = sliced([ones], blocks, width, np.zeros((1, lanes), int), padding=rows)
+    ports = np.zeros(blocks * width, np.intp)
+    ports[:sites] = joints.n[:-1]
+    first_port = np.concatenate([[0], ports.reshape(blocks, width).max(axis=1).cumsum()])
+    site = joints.site[joints.ports]
+    summed = np.full((first_port[-1], width), rows, np.uint32)  # a junction with fewer ports than its block reads zeros
+    summed[first_port[site // width] + np.arange(site.size) - joints.first[site], site % width] = port_row[joints.ports]
     share = np.zeros(blocks * width)
     share[:sites] = 1 / joints.n[:-1]
     junction = np.full(rows, sites, np.uint32)
@@ -126,8 +129,8 @@ def _junction_stage(sites: int, joints: Junctions, port_row: np.ndarray, pairs: 
         first_part=NO_INDEX,
         acts_on=NO_INDEX,
         h=NO_WEIGHT,
-        first_port=summed.start[::2].copy(),
-        ports=gather_places(summed.source),
+        first_port=first_port.astype(np.uint32),
+        ports=gather_places(summed),
         share=np.ascontiguousarray(share.repeat(lanes).reshape(blocks, LANES)[:, SPREAD_ORDER]),
         junction=gather_places(junction.reshape(-1, width)),
         g=NO_WEIGHT,

@@ -78,7 +78,7 @@ def aligned(*shape: int, dtype: type = complex, zeros: bool = True) -> np.ndarra
     """
     size = math.prod(shape) * ITEM_BYTES[dtype]
     raw = (np.zeros if zeros else np.empty)(size + CACHE_LINE, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))
     return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 
@@ -90,8 +90,8 @@ def by_group(array: np.ndarray, who: np.ndarray) -> np.ndarray:
     return picked.transpose(0, *range(2, picked.ndim), 1)
 
 
-def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray, padding: int = 0) -> Sliced:
-    """A sparse matrix in blocks of `width` rows, each padded to its longest row with zeros that read `padding`."""
+def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray) -> Sliced:
+    """A sparse matrix in blocks of `width` rows, each padded to its longest row with zeros."""
     members_differ = any(len(weight) > 1 for _, _, weight in entries)
     who = np.ascontiguousarray(who if members_differ else who[:1], np.int64)
     parts = [
@@ -110,7 +110,7 @@ def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray
     start = np.zeros(2 * blocks + 1, np.uint32)
     depth = place(start[:0], np.zeros((0, 1), np.uint32), np.zeros((0, 0, 0)))
     start[1:] = depth.max(axis=2).cumsum()
-    source = np.full((start[-1], width), padding, np.uint32)
+    source = np.zeros((start[-1], width), np.uint32)
     weight = aligned(len(who), len(source), width * who.shape[1], dtype=float)
     place(start, source, weight)
     return Sliced(start, source, weight)
