@@ -14,13 +14,13 @@ from dimerode.model.expression import ONE, Node, apply, number
 from dimerode.model.foreign import is_function, is_qobj, plain_data, precision
 from dimerode.model.labels import Labels, plain
 from dimerode.model.numbers import brief, numeric
+from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS, as_key, from_key
 from dimerode.model.reductions import has_all
 from dimerode.model.values import as_node, as_nodes, is_tree
 
 TYPED_SLACK = 1e-12  # of the largest coupling: numbers that were written out with fewer digits than a double has
 COMPUTED_SLACK = 16  # roundings of the largest entry, as after a change of basis
 DIAGONAL = -1  # the dimer of an entry that is on none
-KEPT_ENTRIES, KEPT_PATTERNS = 10_000, 16  # what follows from a pattern of fewer entries is kept for the next network
 
 Ends: TypeAlias = tuple[
     np.ndarray, np.ndarray, bool
@@ -211,17 +211,12 @@ def find_dimers(ends: list[Ends], size: int) -> tuple[np.ndarray, list[np.ndarra
     """
     if sum(row.size for row, _, _ in ends) > KEPT_ENTRIES:
         return _find_dimers(ends, size)
-    return _kept_dimers(size, *((_packed(row), _packed(col), is_matrix) for row, col, is_matrix in ends))
-
-
-def _packed(positions: np.ndarray) -> bytes:
-    return positions.astype(np.int32, copy=False).tobytes()
+    return _kept_dimers(size, *((as_key(row), as_key(col), is_matrix) for row, col, is_matrix in ends))
 
 
 @lru_cache(maxsize=KEPT_PATTERNS)
 def _kept_dimers(size: int, *ends: tuple[bytes, bytes, bool]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Networks that are built in a loop mostly differ in their numbers alone, and so share their dimers."""
-    unpacked = [(np.frombuffer(row, np.int32), np.frombuffer(col, np.int32), is_matrix) for row, col, is_matrix in ends]
+    unpacked = [(from_key(row), from_key(col), is_matrix) for row, col, is_matrix in ends]
     return _find_dimers(unpacked, size)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dimerode.equation.graph import Graph
 from dimerode.equation.ports import Junctions, junctions, local_hamiltonians
-from dimerode.equation.quantity import NO_INDEX, NO_WEIGHT, NOTHING, Quantity, add_at, stack, zeros
+from dimerode.equation.quantity import NO_INDEX, NO_WEIGHT, Quantity, add_at, join, stack, zeros
 from dimerode.kernel.block import LANES, SPREAD_ORDER
 from dimerode.kernel.dimer import Dimers
 from dimerode.methods.stepping.packing import (
@@ -19,7 +19,7 @@ from dimerode.methods.stepping.packing import (
     tile,
 )
 from dimerode.model.counting import parts_in
-from dimerode.model.couplings import KEPT_ENTRIES, KEPT_PATTERNS
+from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS, as_key, from_key
 
 ENTRIES = 4  # of a dimer's 2×2 matrix H_S
 CONSTANT = -1  # in place of the channel of an entry that no drive multiplies
@@ -37,15 +37,16 @@ class _DimerPlan(NamedTuple):
 
 def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
     """The dimer form, for the members `who` (group, lane)."""
-    h, lanes = stack([graph.energy, graph.forward, graph.backward]), who.shape[1]
-    entries = h.all_parts()
-    entries = np.concatenate([entries.real, entries.imag], axis=1)
-    used = np.logical_or.reduce(entries != 0)
+    quantities, lanes = (graph.energy, graph.forward, graph.backward), who.shape[1]
+    entries = join([*(own.constant for own in quantities), *(own.weight for own in quantities if own.where.size)])
+    if entries.dtype == complex:
+        entries = np.concatenate([entries.real, entries.imag], axis=1)
+    used = entries[0] != 0 if len(entries) == 1 else entries.any(axis=0)
     if used.size < KEPT_ENTRIES:
-        indices = [array.astype(np.int32, copy=False).tobytes() for array in (graph.pairs, h.where, h.channel)]
-        plan = _kept_plan(graph.size, lanes, *indices, used.tobytes())
+        indices = [graph.pairs, *(index for own in quantities for index in (own.where, own.channel))]
+        plan = _kept_plan(graph.size, lanes, used.tobytes(), *map(as_key, indices))
     else:
-        plan = _plan_dimers(graph, h, used, lanes)
+        plan = _plan_dimers(graph, used, lanes)
     stage = plan.stage
     values = by_group(entries[:, plan.source] * plan.factor, who)
     blocks = aligned(len(values), len(stage.acts_on), 2, 2, LANES, dtype=float)
@@ -58,17 +59,19 @@ def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
 
 
 @lru_cache(maxsize=KEPT_PATTERNS)
-def _kept_plan(size: int, lanes: int, pairs: bytes, where: bytes, channel: bytes, used: bytes) -> _DimerPlan:
-    """Networks that are built in a loop mostly differ in their numbers alone, and so share a plan."""
-    dimers = np.frombuffer(pairs, np.int32).reshape(-1, 2)
-    h = zeros(size + dimers.size)._replace(
-        where=np.frombuffer(where, np.int32), channel=np.frombuffer(channel, np.int32)
-    )
-    return _plan_dimers(Graph(size, dimers, NOTHING, NOTHING, NOTHING), h, np.frombuffer(used, bool), lanes)
+def _kept_plan(size: int, lanes: int, used: bytes, *keys: bytes) -> _DimerPlan:
+    ends, *indices = map(from_key, keys)
+    pairs = ends.reshape(-1, 2)
+    quantities = [
+        zeros(places)._replace(where=where, channel=channel)
+        for places, where, channel in zip((size, len(pairs), len(pairs)), indices[::2], indices[1::2], strict=True)
+    ]
+    return _plan_dimers(Graph(size, pairs, *quantities), np.frombuffer(used, bool), lanes)
 
 
-def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _DimerPlan:
-    """`used` tells which of H's entries have a real part, and then which have an imaginary one."""
+def _plan_dimers(graph: Graph, used: np.ndarray, lanes: int) -> _DimerPlan:
+    """`used` tells which of H's entries have a real part, and then, if H is complex, which have an imaginary one."""
+    h = stack([graph.energy, graph.forward, graph.backward])
     width = LANES // lanes  # the dimers in a block
     joints = junctions(graph)
     dimers = joints.site.size // 2
@@ -77,11 +80,12 @@ def _plan_dimers(graph: Graph, h: Quantity, used: np.ndarray, lanes: int) -> _Di
     port_row = (2 * (dimer // width) + side) * width + dimer % width
 
     # Each part of H is followed to its places in the H_S, under its own number in place of a channel.
-    count, constants = used.size // 2, h.constant.shape[1]
+    constants = h.constant.shape[1]
+    count = constants + h.where.size
     places = np.concatenate([np.arange(constants), h.where])
     numbered = Quantity(np.zeros((1, constants)), places, np.arange(count), np.ones((1, count)))
     local = local_hamiltonians(graph, joints, numbered)
-    imaginary, k = np.nonzero(used.reshape(2, count)[:, local.channel])
+    imaginary, k = np.nonzero(used.reshape(-1, count)[:, local.channel])
     entry = local.channel[k]
     dimer, corner = np.divmod(local.where[k], ENTRIES)
     pair = dimer // width
