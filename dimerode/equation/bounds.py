@@ -18,6 +18,7 @@ from dimerode.model.reductions import has_any, max_of
 FEW_SITES = 8  # from this many, a constant graph's bounds are tightened,
 ROUNDS = 4  # by so many power iterations
 WORTH_SHIFTING = 0.03  # of the width: a smaller mean energy is left in
+LONG_ROW = 8  # from so many entries, a row's sum is far below their number times the largest
 DENSITY_STRENGTH = 4  # H acts on both sides of ρ, and a drain has its refill
 
 
@@ -141,7 +142,7 @@ def _strengths(generator: Generator, channels: int, hermitian: bool) -> np.ndarr
     if not generator.mixed:
         return strength
     target, source, weight = generator.transfers
-    entries = np.concatenate([target[weight.where], source[weight.where]]) @ [graph.size, 1]
+    entries = (np.stack([target[weight.where], source[weight.where]], axis=1) @ [graph.size, 1]).ravel()
     strength = DENSITY_STRENGTH * strength + 2 * _strength(weight, entries, channels)
     for sandwich in generator.sandwiches:
         strength += _unit_norm(sandwich) * _strength(sandwich.weight, sandwich.weight.where, channels)
@@ -149,9 +150,14 @@ def _strengths(generator: Generator, channels: int, hermitian: bool) -> np.ndarr
 
 
 def _strength(quantity: Quantity, touched: np.ndarray, channels: int) -> np.ndarray:
-    """For each channel, its largest weight times the most entries that it can have in one row or column."""
+    """For each channel, a bound on its sum over one row or column. Each entry has `touched` one or two of those."""
     largest = np.zeros(channels)
     if not quantity.where.size:
         return largest
-    np.maximum.at(largest, quantity.channel, np.abs(quantity.weight).max(axis=0))
-    return largest * np.minimum(np.bincount(quantity.channel, minlength=channels), max_of(np.bincount(touched)))
+    moduli = np.abs(quantity.weight).max(axis=0)
+    np.maximum.at(largest, quantity.channel, moduli)
+    most = max_of(np.bincount(touched))
+    bound = largest * np.minimum(np.bincount(quantity.channel, minlength=channels), most)
+    if most < LONG_ROW:
+        return bound
+    return np.minimum(bound, max_of(np.bincount(touched, moduli.repeat(touched.size // moduli.size))))

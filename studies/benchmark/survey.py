@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
@@ -21,17 +22,19 @@ from dimerode.methods import planner
 from studies.benchmark import workloads as w
 
 PROBLEMS, WORST = 100, 5
+DRIVEN = 0.5  # of the draws. Most of these are too long to afford
 AFFORDABLE = 0.03  # seconds of counted work in a batch: a problem that needs more by every method is drawn again
 HOPELESS = 12  # a method or a script is not timed if its counted work is this many times the least,
 CALL = 1e-3  # with this much added to each for the call itself
 TURNS, BUDGET = 7, 0.06  # each side takes up to so many turns, until it has had so many seconds
 AGREEMENT = 2e-8
 MOST_VALUES = 2e6  # in a result
+DENSE = 0.1  # a script holds a matrix that is fuller than this as an array
 SCRIPT_ENTRIES = 1500  # a script's dense matrix has at most so many rows
 
 
 class Draw(NamedTuple):
-    """A problem. Member k has the couplings times scales[k]."""
+    """A problem. Member k has the couplings times scales[k]. The energies move by tilt × cos(frequency × t)."""
 
     name: str
     couplings: sparse.csr_array
@@ -42,9 +45,13 @@ class Draw(NamedTuple):
     vectors: np.ndarray  # (site, component) of the initial mixture
     times: np.ndarray
     is_even: bool
+    tilt: np.ndarray
+    frequency: float  # 0 if the problem is constant
 
     def call(self) -> w.Call:
         network = dm.Network(self.couplings, energy=self.energy, scale="g", trap=self.trap, dephasing=self.dephasing)
+        if self.frequency:
+            network = network.replace(drives=[(sparse.diags_array(self.tilt), f"cos({self.frequency}*t)")])
         initial = self.vectors[:, 0] if self.vectors.shape[1] == 1 else self.vectors @ self.vectors.conj().T
         record = ["population", "trapped"] if self.trap.any() else ["population"]
         scales = self.scales if self.scales.size > 1 else self.scales[0]
@@ -81,41 +88,61 @@ def draw(seed: int) -> Draw:
     )
     words = [f"{shape} of {size}", "closed" if noise == "closed" else f"{noise} {rate:.0e}"]
     words += [f"{outputs} {'even' if is_even else 'geometric'} times to {span:.0e}", f"{members} members"]
+    energy = rng.uniform(-1, 1, size)
+    frequency = spread(0.1, 30) if rng.random() < DRIVEN else 0.0
+    words += [f"driven at {frequency:.2g}"] if frequency else []
     return Draw(
         name=", ".join([*words, f"rank {components}" if state == "mixture" else state]),
         couplings=sparse.csr_array(upper + upper.T),
-        energy=rng.uniform(-1, 1, size),
+        energy=energy,
         trap=np.eye(size)[-1] * (rate if noise == "trap" else 0),
         dephasing=rate if noise == "dephasing" else 0.0,
         scales=np.linspace(1, 0.5, members),
         vectors=vectors / np.linalg.norm(vectors),
         times=np.linspace(0, span, outputs + 1)[1:] if is_even else np.geomspace(span / 1000, span, outputs),
         is_even=is_even,
+        tilt=np.linspace(-1, 1, size),
+        frequency=frequency,
     )
 
 
 # Each script takes a generator and states (entry, component) to the states (time, entry, component).
-Script = Callable[[sparse.csr_array, np.ndarray, np.ndarray], np.ndarray]
+Script = Callable[[sparse.csr_array, np.ndarray, Draw], np.ndarray]
 
 
-def by_eigh(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
+def by_eigh(a: sparse.csr_array, y: np.ndarray, problem: Draw) -> np.ndarray:
     levels, modes = np.linalg.eigh(-a.toarray().imag)
-    return np.tensordot(np.exp(-1j * times[:, None, None] * levels) * (y.T @ modes), modes, (2, 1)).swapaxes(1, 2)
+    return np.tensordot(np.exp(-1j * problem.times[:, None, None] * levels) * (y.T @ modes), modes, (2, 1)).swapaxes(
+        1, 2
+    )
 
 
-def by_eig(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
+def by_eig(a: sparse.csr_array, y: np.ndarray, problem: Draw) -> np.ndarray:
     rates, modes = np.linalg.eig(a.toarray())
     shares = np.linalg.solve(modes, y).T
-    return np.tensordot(np.exp(times[:, None, None] * rates) * shares, modes, (2, 1)).swapaxes(1, 2)
+    return np.tensordot(np.exp(problem.times[:, None, None] * rates) * shares, modes, (2, 1)).swapaxes(1, 2)
 
 
-def by_expm(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
-    u = expm(a.toarray() * times[0])
-    return np.array([y := u @ y for _ in times])
+def by_expm(a: sparse.csr_array, y: np.ndarray, problem: Draw) -> np.ndarray:
+    u = expm(a.toarray() * problem.times[0])
+    return np.array([y := u @ y for _ in problem.times])
 
 
-def by_expm_multiply(a: sparse.csr_array, y: np.ndarray, times: np.ndarray) -> np.ndarray:
-    return np.array([y := expm_multiply(a * gap, y) for gap in np.diff(times, prepend=0)])
+def by_expm_multiply(a: sparse.csr_array, y: np.ndarray, problem: Draw) -> np.ndarray:
+    return np.array([y := expm_multiply(a * gap, y) for gap in np.diff(problem.times, prepend=0)])
+
+
+def by_dop853(a: sparse.csr_array, y: np.ndarray, problem: Draw) -> np.ndarray:
+    """The one script for a driven problem."""
+    tilt = np.subtract.outer(problem.tilt, problem.tilt) if problem.dephasing else problem.tilt
+    tilt, matrix = -1j * tilt.reshape(-1, 1), a.toarray() if a.nnz > DENSE * a.shape[0] ** 2 else a
+
+    def slope(t: float, flat: np.ndarray) -> np.ndarray:
+        states = flat.reshape(y.shape)
+        return (matrix @ states + math.cos(problem.frequency * t) * tilt * states).ravel()
+
+    found = solve_ivp(slope, (0, problem.times[-1]), y.ravel(), "DOP853", problem.times, rtol=1e-9, atol=1e-10)
+    return found.y.T.reshape(-1, *y.shape)
 
 
 def run_script(script: Script, problem: Draw) -> np.ndarray:
@@ -124,7 +151,7 @@ def run_script(script: Script, problem: Draw) -> np.ndarray:
     if problem.dephasing:
         y = (y @ y.conj().T).reshape(-1, 1)
     a, unit = problem.generator(0), problem.generator(1) - problem.generator(0)
-    states = (script(a + scale * unit, y, problem.times) for scale in problem.scales)
+    states = (script(a + scale * unit, y, problem) for scale in problem.scales)
     if problem.dephasing:
         return np.array([rho[:, :: size + 1, 0].real for rho in states])
     return np.array([(np.abs(c) ** 2).sum(axis=2) for c in states])
@@ -135,6 +162,9 @@ def script_works(problem: Draw) -> dict[Script, float]:
     a, times = problem.generator(1), problem.times
     size, components = a.shape[0], 1 if problem.dephasing else problem.vectors.shape[1]
     radians = abs(a).sum(axis=0).max() * times[-1]
+    if problem.frequency:
+        slopes = 10 * (radians + problem.frequency * times[-1]) + 3 * times.size
+        return {by_dop853: problem.scales.size * slopes * (1.5e-5 + 1e-9 * (a.nnz + 10 * size) * components)}
     works: dict[Script, float] = {
         by_expm_multiply: 3e-4 * times.size + 3 * radians * (2e-5 + 2e-9 * a.nnz * components)
     }

@@ -28,6 +28,7 @@ SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more mem
 LEAST_ORDER = 14  # down to this one
 ORDER_AT_TOL_1 = 18  # and one more for each digit of tol
 FIRST_STEP = 3.0  # radians, for the first trial
+DEAR_STAGE, LONGEST_PIECES = 2e-6, 32.0  # beyond so many seconds of a stage, pieces grow, up to so many times
 
 LONGEST = 200.0  # radians of a Chebyshev step
 LONGEST_TALLIED = 10.0  # or, if integrals are taken over it, as many as their quadrature allows
@@ -114,6 +115,16 @@ def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0
     room = SERIES_BYTES // (16 * PAIR * lanes.pairs)
     order = max(LEAST_ORDER, min(round(ORDER_AT_TOL_1 - math.log10(problem.tol)), MAX_ORDER, room))
     return Taylor(order - lower, np.array([FIRST_STEP / max(bounds.pace, TINY)] * lanes.groups))
+
+
+def fitted_pace(problem: Problem, bounds: Bounds, lanes: Lanes) -> float:
+    """The pace that the drives' first pieces are cut for.
+
+    Pieces that are too long cost the fit another round, and those that are too short end steps early. A dear stage
+    makes the second worse, above all in a dense network, whose bounds are far too large.
+    """
+    stage = len(problem.who) * ENTRY_SECONDS * _entries(problem, bounds, lanes.lanes) / lanes.groups
+    return bounds.pace / min(max(1.0, stage / DEAR_STAGE), LONGEST_PIECES)
 
 
 def chebyshev_series(

@@ -17,6 +17,7 @@ from dimerode.methods.stepping.control import (
     FIT,
     SERIES,
     chebyshev_series,
+    fitted_pace,
     own_room,
     shared_room,
     stepping_work,
@@ -61,7 +62,7 @@ class Stepping(Method):
 
         self.fitter = self.taylor = None
         if problem.equation.drives:
-            self.fitter = Fitter(problem.equation, self.strength, bounds.pace, self.direction)
+            self.fitter = Fitter(problem.equation, self.strength, fitted_pace(problem, bounds, lanes), self.direction)
             self.taylor = taylor_series(problem, bounds, lanes, SHADOW_ORDERS if is_shadow else 0)
         self.shared = shared_room(lanes, self.taylor, monitor)
         self.team = team_chunks(lanes, self.shared, monitor)
