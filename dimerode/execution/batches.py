@@ -31,7 +31,7 @@ LANE_STATE_BYTES = 2**17  # if a member's state is below this
 MANY_BATCHES = 64  # enough to keep a cluster busy
 FEW_BATCHES = 4  # enough to keep a laptop busy
 CHEAP_BATCH = 128  # the members that hide the fixed cost of a batch,
-TINY_STATE_BYTES = 2**12  # or twice as many, if each has a state below this
+TINY_STATE_BYTES = 2**12  # or twice as many, if each has a state below this, and the batch must fit their drives
 SMALL_SITES, SMALL_STATE_BYTES, SMALL_RESULT_BYTES = 160, 2**15, 2**19
 UNTHREADED_SITES = 64  # BLAS uses no threads on a small member with up to so many
 WARNINGS_KEPT = 3
@@ -83,8 +83,8 @@ class Job:
 
     def least_batch(self) -> int:
         """The members that it takes to hide the fixed cost of a batch."""
-        cheap = 2 * CHEAP_BATCH if self.state_bytes() < TINY_STATE_BYTES else CHEAP_BATCH
-        return min(cheap, parts_in(self.sweep.size, FEW_BATCHES))
+        is_mostly_set_up = self.model.timed and self.state_bytes() < TINY_STATE_BYTES
+        return min(CHEAP_BATCH * (2 if is_mostly_set_up else 1), parts_in(self.sweep.size, FEW_BATCHES))
 
     def batch_size(self) -> int:
         """The most members in a batch: few enough to stay in the cache, and to keep many workers busy."""

@@ -22,8 +22,8 @@ from dimerode.kernel.options import inline
 from dimerode.kernel.reference import by_reference
 
 
-class Entries(NamedTuple):
-    """Entries of a sparse matrix of blocks. A drive's entries read drive × c, which the stepper puts after c."""
+class Rows(NamedTuple):
+    """Some entries of a sparse matrix of blocks. A drive's entries read drive × c, which the stepper puts after c."""
 
     start: np.ndarray  # where each block's entries begin
     source: np.ndarray  # the place that each reads
@@ -37,8 +37,8 @@ class Condensed(NamedTuple):
     Of the others, block b's real ones begin at start[2b]. Its complex ones begin at start[2b + 1], and count twice.
     """
 
-    plain: Entries  # one real weight for all the lanes, on consecutive elements
-    others: Entries
+    plain: Rows  # one real weight for all the lanes, on consecutive elements
+    others: Rows
 
 
 @inline

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dimerode.kernel.block import LANES, REALS, SPREAD_ORDER, short_loop
-from dimerode.kernel.condensed import Entries
+from dimerode.kernel.condensed import Rows
 from dimerode.kernel.options import Kernel, inline
 
 SORTED = 8  # an entry passes at most so many others on its way to its place in a row
@@ -133,7 +133,7 @@ def _is_plain(source: np.ndarray, weight: np.ndarray, k: int) -> bool:
 
 
 @Kernel
-def set_plain_apart(start: np.ndarray, source: np.ndarray, weight: np.ndarray, plain: Entries) -> None:
+def set_plain_apart(start: np.ndarray, source: np.ndarray, weight: np.ndarray, plain: Rows) -> None:
     """Move the plain entries out of what `place_entries` has filled, and close up the others."""
     moved, begin = 0, start[0]
     for part in range(len(start) - 1):  # each block's real entries, then its complex ones

@@ -6,12 +6,12 @@ import numpy as np
 
 from dimerode.equation.graph import Graph
 from dimerode.kernel.block import LANES, PAIR
-from dimerode.kernel.condensed import Condensed, Entries
+from dimerode.kernel.condensed import Condensed, Rows
 from dimerode.kernel.packing import breadth_first, set_plain_apart
 from dimerode.methods.stepping.packing import (
     Packed,
-    Reach,
     Sliced,
+    Spreading,
     gather_places,
     graph_entries,
     sliced,
@@ -30,25 +30,25 @@ def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> P
     width = LANES // who.shape[1]
     rows = 2 * width  # in a pair
     pairs = parts_in(graph.size, rows)
-    row, reach = np.arange(graph.size, dtype=np.int32), None
+    row, spreading = np.arange(graph.size, dtype=np.int32), None
     if width > 1 and graph.size >= REORDER:
         numbering = _number(graph, seeds)
-        row, reach = numbering.row, numbering.reach(pairs)
+        row, spreading = numbering.row, numbering.spreading(pairs)
     constant, (i, j, weight), channel = graph_entries(graph, row)
-    tiling, shift = tile(j // rows, channel, pairs, CHUNK if reach else pairs)
+    tiling, shift = tile(j // rows, channel, pairs, CHUNK if spreading else pairs)
     matrix = sliced([*constant, (i, j + shift * rows, weight)], 2 * pairs, width, who)
-    return Packed(_condensed(matrix), tiling, row, reach=reach)
+    return Packed(_condensed(matrix), tiling, row, spreading=spreading)
 
 
 def _condensed(matrix: Sliced) -> Condensed:
     start, source, weight = matrix
-    plain = Entries(
+    plain = Rows(
         start=np.zeros(len(start) // 2 + 1, np.uint32),
         source=np.empty(len(source), np.uint32),
         weight=np.empty(weight.shape[:2]),
     )
     set_plain_apart(start, source, weight, plain)
-    return Condensed(plain, others=Entries(start, gather_places(source[: start[-1]]), weight))
+    return Condensed(plain, others=Rows(start, gather_places(source[: start[-1]]), weight))
 
 
 class _Numbering(NamedTuple):
@@ -62,12 +62,12 @@ class _Numbering(NamedTuple):
     def band(self) -> int:
         return int((self.highest - self.lowest).max())
 
-    def reach(self, pairs: int) -> Reach:
+    def spreading(self, pairs: int) -> Spreading:
         size = self.row.size
         lowest, highest = np.tile(np.arange(pairs * PAIR + 1, dtype=np.int32), (2, 1))
         lowest[:size] = np.minimum.accumulate(self.lowest[::-1])[::-1]
         highest[1 : size + 1] = np.maximum.accumulate(self.highest) + 1
-        return Reach(lowest, highest)
+        return Spreading(lowest, highest)
 
 
 def _number(graph: Graph, seeds: np.ndarray | None) -> _Numbering:

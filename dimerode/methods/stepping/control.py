@@ -12,7 +12,7 @@ from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density
 from dimerode.kernel.step import Stage
 from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
-from dimerode.methods.stepping.packing import Reach, aligned, spare_slots
+from dimerode.methods.stepping.packing import Spreading, aligned, spare_slots
 from dimerode.model.counting import parts_in, round_up
 from dimerode.model.doubles import TINY
 from dimerode.model.expression import walk
@@ -44,6 +44,7 @@ TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for t
 # The work of stepping:
 STAGES_PER_RADIAN = {"constant": 1.3, "tallied": 4.0, "driven": 7.0}
 STAGES_PER_RATE = 1.3  # for each unit of the fastest rate × time, as a multiple of those
+DRIVEN_RATE = 0.33  # the same under a drive, where steps need only be stable once the fast modes have died
 STAGES_PER_PIECE = 12  # of samples, at whose times every step ends
 STAGES_PER_PERIOD = 60  # of a drive, however weak it is
 SET_UP, STAGE_SECONDS = 5e-4, 3e-8  # for a problem; for each stage of each group
@@ -63,7 +64,8 @@ def stepping_work(problem: Problem, bounds: Bounds) -> float:
     equation, generator, states = problem.equation, bounds.generator, len(problem.who)
     knots = _knots(problem) if equation.drives else 0
     if equation.drives:
-        stages = STAGES_PER_RADIAN["driven"] * bounds.pace * problem.duration
+        radians = (bounds.pace - (1 - DRIVEN_RATE) * max_of(bounds.damping)) * problem.duration
+        stages = STAGES_PER_RADIAN["driven"] * radians
         stages += STAGES_PER_PIECE * knots
         if problem.period is not None:
             stages += STAGES_PER_PERIOD * problem.duration / float(problem.period.min())
@@ -161,14 +163,14 @@ def chebyshev_series(
     return radius, Chebyshev(np.maximum(z, 1) / radius, np.exp(growth), damping, slowest)
 
 
-def _sweep(tiling: Tiling, reach: Reach, slots: int) -> tuple[int, int]:
+def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int]:
     """How many terms to form in one pass over the state, and by how many chunks each must lag."""
     arrays = min(slots, ARRAYS_IN_USE) + MATRIX_ARRAYS
     chunk_bytes = 16 * PAIR * tiling.chunk * arrays
     if not reach.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
         return 1, 0
-    edges = np.arange(0, reach.lowest.size, PAIR * tiling.chunk)
-    farthest = max((reach.highest[edges] - edges).max(), (edges - reach.lowest[edges]).max())
+    edges = np.arange(0, spreading.lowest.size, PAIR * tiling.chunk)
+    farthest = max((spreading.highest[edges] - edges).max(), (edges - spreading.lowest[edges]).max())
     lag = max(1, parts_in(int(farthest), PAIR * tiling.chunk))
     return max(1, min(MOST_SWEPT, SWEEP_BYTES // (lag * chunk_bytes))), lag
 
@@ -192,19 +194,19 @@ def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared
 
 def team_chunks(lanes: Lanes, shared: Shared, monitor: Monitor) -> Sequence[Chunks | None]:
     """How each thread of the team that works on the state takes its part."""
-    tiling, reach = lanes.packed.tiling, lanes.packed.reach
-    if reach is None:
+    tiling, spreading = lanes.packed.tiling, lanes.packed.reach
+    if spreading is None:
         return [None]
     team = 1
     if tiling.chunk < lanes.pairs and not lanes.problem.unravelling:
         team = max(1, min(monitor.threads, lanes.pairs // TEAM_PAIRS))
-    sweep, lag = _sweep(tiling, reach, len(shared.terms))
+    sweep, lag = _sweep(tiling, spreading, len(shared.terms))
     arrivals = np.zeros(32, np.int64)[16:17]  # on a cache line of its own
     return [
         Chunks(
             size=tiling.chunk,
-            lowest=reach.lowest,
-            highest=reach.highest,
+            lowest=spreading.lowest,
+            highest=spreading.highest,
             trim=TRIM if lanes.packed.is_trimmed else 0.0,
             sweep=sweep if team == 1 else 1,
             lag=lag,

@@ -10,7 +10,7 @@ from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.density import Density, Feeds
 from dimerode.methods.stepping.packing import (
     Packed,
-    Reach,
+    Spreading,
     Triplets,
     aligned,
     by_group,
@@ -73,7 +73,7 @@ def pack_density(generator: Generator, who: np.ndarray) -> Packed:
         work=aligned(3 if len(passes) else 1, size * size),
     )
     row = (element.ravel() + size * size * np.arange(matrices)[:, None]).ravel()
-    return Packed(stage, tiling, row, reach=Reach())
+    return Packed(stage, tiling, row, spreading=Spreading())
 
 
 def _keys(rows: np.ndarray, channels: np.ndarray, size: int) -> np.ndarray:

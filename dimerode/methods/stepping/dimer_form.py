@@ -41,7 +41,7 @@ def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
     entries = join([*(own.constant for own in quantities), *(own.weight for own in quantities if own.where.size)])
     if entries.dtype == complex:
         entries = np.concatenate([entries.real, entries.imag], axis=1)
-    used = entries[0] != 0 if len(entries) == 1 else entries.any(axis=0)
+    used = entries[0] != 0 if len(entries) == 1 else np.count_nonzero(entries, axis=0) > 0
     if used.size < KEPT_ENTRIES:
         indices = [graph.pairs, *(index for own in quantities for index in (own.where, own.channel))]
         plan = _kept_plan(graph.size, lanes, used.tobytes(), *map(as_key, indices))

@@ -28,7 +28,7 @@ NO_TAPS = np.zeros((0, 4), np.int64)
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, and weights (members or 1, entries)
 
 
-class Reach(NamedTuple):
+class Spreading(NamedTuple):
     """A stage spreads the elements a…b to lowest[a]…highest[b]. If these are empty, it always covers all."""
 
     lowest: np.ndarray = NO_INDEX
@@ -46,12 +46,12 @@ class Packed(NamedTuple):
     row: np.ndarray  # (sites,) the row that holds each site, or its first port
     junctions: Junctions | None = None
     port_row: np.ndarray | None = None
-    reach: Reach | None = None  # None if the state is taken whole, and not in chunks
+    spreading: Spreading | None = None  # None if the state is taken whole, and not in chunks
 
     @property
     def is_trimmed(self) -> bool:
         """Whether the stages skip the sites that the wave has not reached."""
-        return self.reach is not None and self.reach.lowest.size > 0
+        return self.spreading is not None and self.spreading.lowest.size > 0
 
     def holders(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each site begins among the rows that hold the sites in turn; those rows; and n_i."""
