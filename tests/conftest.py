@@ -30,10 +30,7 @@ def compile_in_shares():
     import dimerode as dm
 
     worker, workers = int(os.environ["PYTEST_XDIST_WORKER"][2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-    kinds = [
-        {"params": {"g": 0}},
-        {"params": {"g": [0, 0, 0]}},
-        {"params": {"g": 1}, "ensemble": dm.Ensemble(1, 1, True, True)},
-    ]
-    for kind, stage, coupling in list(product(kinds, ["dimer", "condensed"], [1, "t"]))[worker::workers]:
-        dm.simulate(dm.Network({(0, 1): coupling}, decay="g"), 0, 1, form=stage, **kind)
+    stages = [(2, "dimer"), (2, "condensed"), (64, "condensed")]  # the last is taken in chunks
+    kinds = [{"params": {"g": 0}}, {"params": {"g": 1}, "ensemble": dm.Ensemble(1, 1, True, True)}]
+    for kind, (size, form), coupling in list(product(kinds, stages, [1, "t"]))[worker::workers]:
+        dm.simulate(dm.Network({(0, 1): coupling}, sites=range(size), decay="g"), 0, 1, form=form, **kind)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -43,6 +44,13 @@ def test_a_result_is_what_xarray_builds_from_its_arrays(network, J):
     assert result.identical(built)
     assert result.sel(site=network.sites[1], J=2).identical(built.sel(site=network.sites[1], J=2))
     assert all(result.indexes[name].dtype == index.dtype for name, index in built.indexes.items())
+
+
+def test_results_made_on_many_threads_at_once_share_no_index():
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: dm.simulate(NAMED, "a", [0.5, 1.0], params={"J": 1}), range(100)))
+    assert len({id(result.indexes["time"]) for result in results}) == len(results)
+    assert all(result.identical(results[0]) for result in results)
 
 
 def test_a_plain_run_does_not_import_dask():

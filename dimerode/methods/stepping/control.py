@@ -167,7 +167,7 @@ def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int]:
     """How many terms to form in one pass over the state, and by how many chunks each must lag."""
     arrays = min(slots, ARRAYS_IN_USE) + MATRIX_ARRAYS
     chunk_bytes = 16 * PAIR * tiling.chunk * arrays
-    if not reach.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
+    if not spreading.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
         return 1, 0
     edges = np.arange(0, spreading.lowest.size, PAIR * tiling.chunk)
     farthest = max((spreading.highest[edges] - edges).max(), (edges - spreading.lowest[edges]).max())
@@ -194,7 +194,7 @@ def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared
 
 def team_chunks(lanes: Lanes, shared: Shared, monitor: Monitor) -> Sequence[Chunks | None]:
     """How each thread of the team that works on the state takes its part."""
-    tiling, spreading = lanes.packed.tiling, lanes.packed.reach
+    tiling, spreading = lanes.packed.tiling, lanes.packed.spreading
     if spreading is None:
         return [None]
     team = 1
