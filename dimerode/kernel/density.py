@@ -26,6 +26,7 @@ from dimerode.kernel.block import (
     row_of,
     short_loop,
     store,
+    swap,
 )
 from dimerode.kernel.options import inline, jit
 from dimerode.kernel.reference import by_reference
@@ -65,20 +66,20 @@ class Density(NamedTuple):
 @inline
 def _multiply(h: Density, weight: np.ndarray, which: int, x: np.ndarray, out: np.ndarray) -> None:
     """out = M x, for one of the matrices."""
-    size, start = h.size, h.start[2 * which * h.size :]
+    size, start, source = h.size, h.start[2 * which * h.size :], h.source
     for strip in range(size // LANES):
         k, columns = entry(start, 0), x[np.uint64(strip * size * LANES) :]
         for i in range(size):
             row = fill(0.0)
             while k < entry(start, 2 * i + 1):
                 short_loop()
-                row += weight[np.uint64(k)] * load_from(columns, entry(h.source, k))
+                row += weight[np.uint64(k)] * load_from(columns, entry(source, k))
                 k += 1
             if k < entry(start, 2 * i + 2):
                 imag = fill(0.0)
                 while k < entry(start, 2 * i + 2):
                     short_loop()
-                    read = load_from(columns, entry(h.source, k))
+                    read = load_from(columns, entry(source, k))
                     row, imag = row + weight[np.uint64(k)] * read, imag + weight[np.uint64(k + 1)] * read
                     k += 2
                 row = row - minus_i(imag)
@@ -87,9 +88,21 @@ def _multiply(h: Density, weight: np.ndarray, which: int, x: np.ndarray, out: np
 
 @inline
 def _transfer(transfers: Feeds, group: int, which: int, x: np.ndarray, out: np.ndarray) -> None:
-    weight = transfers.weight[row_of(transfers.weight, group)]
+    target, source, weight = transfers.target, transfers.source, transfers.weight[row_of(transfers.weight, group)]
     for k in range(transfers.first[which], transfers.first[which + 1]):
-        out[transfers.target[k]] += product_of(weight[k], x[transfers.source[k]])
+        short_loop()
+        out[target[k]] += product_of(weight[k], x[source[k]])
+
+
+@inline
+def _link(links: Feeds, matrix: int, size: int, y: np.ndarray, half: np.ndarray) -> None:
+    """Add what other matrices of the hierarchy feed to iW."""
+    first, target, source, weight = links.first, links.target, links.source, links.weight[0]
+    for strip in range(0, size * size // LANES, size):
+        for k in range(entry(first, matrix), entry(first, matrix + 1)):
+            short_loop()
+            w, row, read = weight[np.uint64(k)], entry(target, k) + strip, load(y, entry(source, k) + strip)
+            store(half, row, load(half, row) + w.real * read - conj(fill(w.imag)) * swap(read))
 
 
 @inline
@@ -123,6 +136,7 @@ def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
     weight, size, half = h.weight[row_of(h.weight, group)], h.size, h.work[0]
     links, mixings, strips = h.links, h.mixings, size // LANES
     blocks, squares = size * strips, fill(0.0)
+    mixed, mixing = mixings.source, mixings.weight[0]
     for matrix in range(2 * first // blocks, 2 * last // blocks):
         rho = y[matrix * blocks * LANES :]
         for k in range(links.first[matrix], links.first[matrix + 1]):  # they lie all over the hierarchy
@@ -132,12 +146,7 @@ def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
         _transfer(h.transfers, group, np.int64(0), rho, half)
         if len(h.passes):
             _sandwich(h, group, rho)
-        for k in range(links.first[matrix], links.first[matrix + 1]):
-            w = links.weight[0, k]
-            for strip in range(strips):
-                short_loop()
-                row, read = links.target[k] + strip * size, load(y, links.source[k] + strip * size)
-                store(half, row, load(half, row) + w.real * read - minus_i(w.imag * read))
+        _link(links, matrix, size, y, half)
 
         begin, end = mixings.first[matrix], mixings.first[matrix + 1]
         for strip in range(strips):
@@ -146,7 +155,7 @@ def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
                 change = minus_i(load(half, b) - _adjoint_block(half, size, strip, np.int64(i)))
                 for k in range(begin, end):
                     short_loop()
-                    change += mixings.weight[0, k].real * load(y, mixings.source[k] + b)
+                    change += mixing[k].real * load(y, mixed[k] + b)
                 change = dt * change
                 store(dy, matrix * blocks + b, change)
                 squares += change * change
