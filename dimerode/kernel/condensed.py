@@ -20,6 +20,7 @@ from dimerode.kernel.block import (
 )
 from dimerode.kernel.options import inline
 from dimerode.kernel.reference import by_reference
+from dimerode.kernel.series import Recurrence, new_term
 
 
 class Rows(NamedTuple):
@@ -42,7 +43,16 @@ class Condensed(NamedTuple):
 
 
 @inline
-def condensed_stage(h: Condensed, group: int, c: np.ndarray, dc: np.ndarray, dt: float, first: int, last: int) -> Block:
+def condensed_stage(
+    h: Condensed,
+    group: int,
+    c: np.ndarray,
+    dc: np.ndarray,
+    dt: float,
+    recurrence: Recurrence | None,
+    first: int,
+    last: int,
+) -> Block:
     """dc = −i H c dt, on the pairs of blocks from `first` to `last`."""
     own = row_of(h.plain.weight, group)
     plain_start, plain_source, plain_weight = h.plain.start, h.plain.source, h.plain.weight[own]
@@ -68,7 +78,7 @@ def condensed_stage(h: Condensed, group: int, c: np.ndarray, dc: np.ndarray, dt:
                     row, imag = row + spread(weight, k) * read, imag + spread(weight, k + 1) * read
                     k += 2
                 row = row - minus_i(imag)  # (Re H) c + i (Im H) c
-        row = turn * swap(row)  # −i dt × row
+        row = new_term(turn * swap(row), recurrence, c, b)  # −i dt × row
         store(dc, b, row)
         squares += row * row
     return squares

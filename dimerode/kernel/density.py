@@ -30,6 +30,7 @@ from dimerode.kernel.block import (
 )
 from dimerode.kernel.options import inline, jit
 from dimerode.kernel.reference import by_reference
+from dimerode.kernel.series import Recurrence, new_term
 
 BEGINS, TRANSFERS, ENDS = range(3)  # the columns of Density.passes
 
@@ -131,7 +132,16 @@ def _sandwich(h: Density, group: int, rho: np.ndarray) -> None:
 
 
 @inline
-def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Block:
+def density_stage(
+    h: Density,
+    group: int,
+    y: np.ndarray,
+    dy: np.ndarray,
+    dt: float,
+    recurrence: Recurrence | None,
+    first: int,
+    last: int,
+) -> Block:
     """dρ = (W + W†) dt, for the matrices that fill the pairs first…last. Returns the summed squares of dρ."""
     weight, size, half = h.weight[row_of(h.weight, group)], h.size, h.work[0]
     links, mixings, strips = h.links, h.mixings, size // LANES
@@ -156,7 +166,7 @@ def density_stage(h: Density, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
                 for k in range(begin, end):
                     short_loop()
                     change += mixing[k].real * load(y, mixed[k] + b)
-                change = dt * change
+                change = new_term(dt * change, recurrence, y, matrix * blocks + b)
                 store(dy, matrix * blocks + b, change)
                 squares += change * change
     return squares

@@ -15,6 +15,7 @@ import numpy as np
 from dimerode.kernel.block import Block, fill, gather, load, minus_i, row_of, short_loop, spread, store
 from dimerode.kernel.options import inline
 from dimerode.kernel.reference import by_reference
+from dimerode.kernel.series import Recurrence, new_term
 
 
 @by_reference
@@ -49,7 +50,16 @@ def _apply(dimers: Dimers, h: np.ndarray, y: np.ndarray, which: int, sum0: Block
 
 
 @inline
-def dimer_stage(dimers: Dimers, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Block:
+def dimer_stage(
+    dimers: Dimers,
+    group: int,
+    y: np.ndarray,
+    dy: np.ndarray,
+    dt: float,
+    recurrence: Recurrence | None,
+    first: int,
+    last: int,
+) -> Block:
     """The flows, and dy = dt × dy/dt, at all the ports. Returns the summed squares of dy, for the step control."""
     h, g, mean = dimers.h[row_of(dimers.h, group)], dimers.g, dimers.mean
 
@@ -73,7 +83,7 @@ def dimer_stage(dimers: Dimers, group: int, y: np.ndarray, dy: np.ndarray, dt: f
     for port in range(2 * first, 2 * last):
         f = gather(mean, dimers.junction, port) - load(g, port)
         store(dimers.flow, port, f)
-        change = dt * (load(g, port) + f)
+        change = new_term(dt * (load(g, port) + f), recurrence, y, port)
         store(dy, port, change)
         squares += change * change
     return squares

@@ -1,10 +1,28 @@
 """The two series of a step: their coefficients, the bounds on what they leave out, and their sums."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dimerode.kernel.arrays import MAX_TERMS
-from dimerode.kernel.block import fill, load, store
+from dimerode.kernel.block import Block, fill, load, store
 from dimerode.kernel.options import inline, jit
+
+
+class Recurrence(NamedTuple):
+    """What a Chebyshev term has beside its stage: shift × the previous term, and keep × the one `before` that."""
+
+    shift: float
+    keep: float
+    before: np.ndarray
+
+
+@inline
+def new_term(change: Block, recurrence: Recurrence | None, previous: np.ndarray, b: int) -> Block:
+    """Block b of a series' next term, from the stage on its previous one. A Taylor term has no recurrence."""
+    if recurrence is None:
+        return change
+    return change + recurrence.shift * load(previous, b) + recurrence.keep * load(recurrence.before, b)
 
 
 @jit

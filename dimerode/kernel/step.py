@@ -27,7 +27,7 @@ from dimerode.kernel.density import Density, density_stage
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import convolve, expand, useful_degree
 from dimerode.kernel.options import INLINE_OPTIONS, inline, jit
-from dimerode.kernel.series import add_terms, chebyshev_basis, taylor_error
+from dimerode.kernel.series import Recurrence, add_terms, chebyshev_basis, taylor_error
 from dimerode.kernel.team import leads, meet, peek
 
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
@@ -61,7 +61,16 @@ class Taken(NamedTuple):
     spare: float
 
 
-def apply_stage(stage: Stage, group: int, y: np.ndarray, dy: np.ndarray, dt: float, first: int, last: int) -> Any:
+def apply_stage(
+    stage: Stage,
+    group: int,
+    y: np.ndarray,
+    dy: np.ndarray,
+    dt: float,
+    recurrence: Recurrence | None,
+    first: int,
+    last: int,
+) -> Any:
     """dy = dt × dy/dt on the pairs first…last. Returns a block of its summed squares.
 
     When a kernel is compiled, this becomes the stage of its form.
@@ -69,9 +78,11 @@ def apply_stage(stage: Stage, group: int, y: np.ndarray, dy: np.ndarray, dt: flo
 
 
 @overload(apply_stage, jit_options=INLINE_OPTIONS, strict=False)
-def _choose_stage(stage: Any, group: Any, y: Any, dy: Any, dt: Any, first: Any, last: Any) -> Any:
+def _choose_stage(stage: Any, group: Any, y: Any, dy: Any, dt: Any, recurrence: Any, first: Any, last: Any) -> Any:
     chosen = STAGES[stage.target.instance_class]
-    return lambda stage, group, y, dy, dt, first, last: chosen(stage, group, y, dy, dt, first, last)
+    return lambda stage, group, y, dy, dt, recurrence, first, last: chosen(
+        stage, group, y, dy, dt, recurrence, first, last
+    )
 
 
 @jit
@@ -124,20 +135,6 @@ def _even_step(t: float, limit: float, longest: float) -> float:
     return limit if longest >= limit - t else t + (limit - t) / np.ceil((limit - t) / longest)
 
 
-@inline
-def _recur(
-    new: np.ndarray, previous: np.ndarray, before: np.ndarray, k: int, shift: float, low: int, high: int
-) -> None:
-    """Complete term k: add shift × the previous term and, from the second on, the one before that."""
-    if shift:
-        for b in range(2 * low, 2 * high):
-            term = load(new, b) + shift * load(previous, b)
-            store(new, b, term + load(before, b) if k > 1 else term)
-    elif k > 1:
-        for b in range(2 * low, 2 * high):
-            store(new, b, load(new, b) + load(before, b))
-
-
 @jit
 def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
     """y(t + h) = e^(−damping h) e^(zX) y(t), with X = (damping − iH)/radius and z = radius × h."""
@@ -162,10 +159,10 @@ def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at:
                 if low >= high:
                     continue
                 slot = np.int64(np.uint32(k) % np.uint32(slots))
-                new, previous, before = terms[slot], terms[slot - 1], terms[slot - 2]
                 if k:
-                    apply_stage(stage, group, previous, new, min(k, 2) * inverse, low, high)
-                    _recur(new, previous, before, k, min(k, 2) * inverse * damping, low, high)
+                    dt, previous = min(k, 2) * inverse, terms[slot - 1]
+                    recurrence = Recurrence(dt * damping, 1.0 if k > 1 else 0.0, terms[slot - 2] if k > 1 else previous)
+                    apply_stage(stage, group, previous, terms[slot], dt, recurrence, low, high)
                 if slot == slots - 1 or k == count - 1:
                     _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
         meet(chunks)
@@ -225,7 +222,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
                 if low >= high:
                     continue
                 if n:
-                    squares = apply_stage(stage, group, shared.terms[n - 1], shared.terms[n], h / n, low, high)
+                    squares = apply_stage(stage, group, shared.terms[n - 1], shared.terms[n], h / n, None, low, high)
                     shared.squares[n, c] = squared_size(run, squares)
                 if n < series.order:
                     convolve(run.tiling, c, own, shared.terms, n, low, high)

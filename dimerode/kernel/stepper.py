@@ -138,6 +138,6 @@ def solve_junctions(
             for tap in range(len(taps)):
                 for b in range(2 * taps[tap, 2], 2 * taps[tap, 3]):
                     store(operand, b + 2 * taps[tap, 1], load(values, taps[tap, 0]) * load(y, b))
-            dimer_stage(dimers, group, operand, y, 1.0, np.int64(0), pairs)
+            dimer_stage(dimers, group, operand, y, 1.0, None, np.int64(0), pairs)
             for b in range(2 * pairs):
                 store(flows[group, k], b, load(dimers.flow, b))
