@@ -2,7 +2,7 @@
 
 import sys
 
-from dimerode.cli import main
+from dimerode.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

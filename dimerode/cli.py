@@ -4,6 +4,7 @@ Nothing numerical is imported until the arguments are read, so that `--help` is 
 """
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -94,6 +95,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("interrupted")
         return INTERRUPTED
     return 0
+
+
+def program() -> int:
+    """The command as a process of its own.
+
+    Importing and compiling make millions of objects that last. Python would search them for garbage as it exits, which
+    takes a second.
+    """
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _fail(message: str, status: int) -> int:

@@ -66,7 +66,7 @@ def chebyshev_basis(z: float, factor: float, ellipse: float, allowed: float, bas
     scale = factor / (here + even)
     for k in range(top + 1):
         basis[k] *= scale
-    tail, growth, shrink = 0.0, 2.5 * ellipse**top, 1 / ellipse
+    tail, growth, shrink = 0.0, 2.5 * ellipse ** float(top), 1 / ellipse
     for k in range(top, 0, -1):
         tail += abs(basis[k]) * growth
         if tail > allowed:
