@@ -183,10 +183,10 @@ class Chunks(NamedTuple):
     lowest: np.ndarray  # a stage spreads the elements a…b to lowest[a]…highest[b]; empty if it always covers all
     highest: np.ndarray
     trim: float  # the part of a step's allowance that may go on dropping sites which the wave has not reached
-    sweep: int  # how many terms are formed in one pass over the state, each `lag` chunks behind the one before
+    sweep: int  # the most terms that are formed in one pass over the state, each `lag` chunks behind the one before
     lag: int
-    foresight: int  # the sweep of a thread that is alone. A team plans as far ahead, and so gets the same bits
     spans: np.ndarray  # (terms of a sweep, 2) the pairs that each may occupy
+    visits: np.ndarray  # (visits of a sweep, 4) the term, the chunk, and the two ends of its pairs there
     rank: int
     team: int
     arrivals: np.ndarray  # the team's count of those who have come to meet

@@ -2,7 +2,8 @@
 
 A large state is cut into chunks. Threads share them, and those that the wave has not reached are skipped. One that
 outgrows the cache has several terms formed in one sweep over it. Each follows the one before at a lag that covers
-every coupling, so it finds what it reads both finished and still in the cache.
+every coupling, so it finds what it reads both finished and still in the cache. In a team, each term also stops that
+much shorter of the next thread's share than the one before, and the wedges between the shares are filled afterwards.
 
 A small state is one chunk, and its `Chunks` are None. All of this then falls away as the kernel is compiled.
 """
@@ -17,6 +18,7 @@ from dimerode.kernel.options import inline, jit
 from dimerode.kernel.team import meet
 
 Span: TypeAlias = tuple[Any, Any]  # the first of some elements, pairs or chunks, and the one after the last
+WAIT = -1  # in place of a visit's chunk: the team meets here
 
 
 @inline
@@ -64,34 +66,78 @@ def term_size(chunks: Chunks | None, squares: np.ndarray, first: int, last: int)
 
 
 @inline
-def sweep_depths(chunks: Chunks | None) -> tuple[int, int]:
-    """How many terms this thread forms in one sweep, and how many it plans at once."""
-    if chunks is None:
-        return 1, 1
-    return chunks.sweep, chunks.foresight
+def pairs_of(reach: Span) -> Span:
+    """The pairs that hold some elements."""
+    return reach[0] // PAIR, (reach[1] + PAIR - 1) // PAIR
 
 
 @inline
-def plan_sweep(chunks: Chunks | None, k0: int, k1: int, reach: Span) -> tuple[Span, Span]:
-    """Note the pairs that each of the terms k0…k1 may occupy, if term k0 − 1 lies in the elements `reach`.
+def deepest_sweep(chunks: Chunks | None) -> int:
+    """How many terms a thread that is alone forms in one sweep. A team plans as far ahead, and gets the same bits."""
+    if chunks is None:
+        return 1
+    return chunks.sweep
 
-    Returns the elements of the last term, and the chunks that the first goes through until all of them are done.
+
+@inline
+def sweep_depth(chunks: Chunks | None, reach: Span) -> int:
+    """How many terms the next sweep can form. The wedges on either side of a thread's share must not meet."""
+    if chunks is None:
+        return 1
+    if chunks.team == 1:
+        return chunks.sweep
+    begin, end = _covering(chunks, *pairs_of(reach))
+    return min(chunks.sweep, 1 + (end - begin) // (2 * chunks.lag * chunks.team))
+
+
+@jit
+def _list_visits(chunks: Chunks, count: int, depth: int, share: Span, slopes: Span) -> int:
+    """Add a sweep to `count` visits. Each term moves the two ends of the chunks `share` by their `slopes`."""
+    for front in range(share[0], share[1] + (depth - 1) * (chunks.lag + slopes[1])):
+        for k in range(depth):
+            c = front - k * chunks.lag
+            low, high = pairs_in(chunks, c, c + 1, chunks.spans[k, 0], chunks.spans[k, 1])
+            if share[0] + k * slopes[0] <= c < share[1] + k * slopes[1] and low < high:
+                row = chunks.visits[np.uint64(count)]
+                row[0], row[1], row[2], row[3] = k, c, low, high
+                count += 1
+    return count
+
+
+@inline
+def plan_sweep(chunks: Chunks | None, k0: int, k1: int, reach: Span) -> tuple[Span, int]:
+    """Plan how this thread forms the terms k0…k1, if term k0 − 1 lies in the elements `reach`.
+
+    Returns the elements of the last term, and the number of visits, each of one term to one chunk.
     """
     if chunks is None:
-        return reach, (0, 1)
+        return reach, 1
     low, high = reach
     for k in range(k0, k1):
         if k and len(chunks.lowest):
             low, high = np.int64(chunks.lowest[low]), np.int64(chunks.highest[high])
         chunks.spans[k - k0, 0], chunks.spans[k - k0, 1] = pairs_of((low, high))
     begin, end = my_chunks(chunks, *pairs_of((low, high)))
-    return (low, high), (begin, end + (k1 - k0 - 1) * chunks.lag)
+    below = chunks.lag if chunks.rank > 0 else 0
+    above = chunks.lag if chunks.rank + 1 < chunks.team else 0
+    count = _list_visits(chunks, np.int64(0), k1 - k0, (begin, end), (below, -above))
+    if chunks.team > 1 and k1 - k0 > 1:
+        chunks.visits[count, 1] = WAIT
+        count = _list_visits(chunks, count + 1, k1 - k0, (end, end), (-above, above))
+    return (low, high), count
 
 
 @inline
-def pairs_of(reach: Span) -> Span:
-    """The pairs that hold some elements."""
-    return reach[0] // PAIR, (reach[1] + PAIR - 1) // PAIR
+def visit(chunks: Chunks | None, number: int, reach: Span) -> tuple[int, int, int, int]:
+    """Which of the sweep's terms is formed next, in which chunk, and on which pairs. After a wait, that is none."""
+    if chunks is None:
+        first, last = pairs_of(reach)
+        return 0, 0, first, last
+    row = chunks.visits[np.uint64(number)]
+    if row[1] == WAIT:
+        meet(chunks)
+        return 0, 0, 0, 0
+    return row[0], row[1], row[2], row[3]
 
 
 @inline
@@ -100,14 +146,6 @@ def occupied(chunks: Chunks | None, k: int, reach: Span) -> Span:
     if chunks is None:
         return pairs_of(reach)
     return chunks.spans[k, 0], chunks.spans[k, 1]
-
-
-@inline
-def behind(chunks: Chunks | None, front: int, k: int, reach: Span) -> tuple[int, int, int]:
-    """The chunk that a sweep's k-th term takes while its first is at the chunk `front`, and its pairs in that."""
-    c = 0 if chunks is None else front - k * chunks.lag
-    low, high = pairs_in(chunks, c, c + 1, *occupied(chunks, k, reach))
-    return c, low, high
 
 
 @inline

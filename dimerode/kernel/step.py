@@ -12,15 +12,16 @@ from numba.extending import overload
 from dimerode.kernel.arrays import NODES, Chebyshev, Run, Scratch, Taylor
 from dimerode.kernel.block import PAIR, fill, lane_sums, load, row_of, store
 from dimerode.kernel.chunks import (
-    behind,
+    deepest_sweep,
     my_chunks,
     occupied,
     pairs_in,
     pairs_of,
     plan_sweep,
     squared_size,
-    sweep_depths,
+    sweep_depth,
     term_size,
+    visit,
 )
 from dimerode.kernel.condensed import Condensed, condensed_stage
 from dimerode.kernel.density import Density, density_stage
@@ -148,26 +149,23 @@ def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at:
     for k in range(points + 1):
         z, factor = radius * own.elapsed[k], np.exp(-damping * own.elapsed[k])
         own.counts[k] = chebyshev_basis(z, factor, series.ellipse[group], allowed, own.basis[k])
-    count, inverse, sweep = own.counts[0], 1 / radius, sweep_depths(chunks)[0]
+    count, inverse, k0 = own.counts[0], 1 / radius, np.int64(0)
 
-    for k0 in range(0, count, sweep):
-        k1 = min(count, k0 + sweep)
-        reach, fronts = plan_sweep(chunks, k0, k1, reach)
-        for front in range(*fronts):
-            for k in range(k0, k1):
-                _, low, high = behind(chunks, front, k - k0, reach)
-                if low >= high:
-                    continue
-                slot = np.int64(np.uint32(k) % np.uint32(slots))
-                if k:
-                    dt, previous = min(k, 2) * inverse, terms[slot - 1]
-                    recurrence = Recurrence(dt * damping, 1.0 if k > 1 else 0.0, terms[slot - 2] if k > 1 else previous)
-                    apply_stage(stage, group, previous, terms[slot], dt, recurrence, low, high)
-                if slot == slots - 1 or k == count - 1:
-                    _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
+    while k0 < count and not peek(shared.stop):
+        k1 = min(count, k0 + sweep_depth(chunks, reach))
+        reach, visits = plan_sweep(chunks, k0, k1, reach)
+        for number in range(visits):
+            later, _, low, high = visit(chunks, number, reach)
+            k = k0 + later
+            slot = np.int64(np.uint32(k) % np.uint32(slots))
+            if k:
+                dt, previous = min(k, 2) * inverse, terms[slot - 1]
+                recurrence = Recurrence(dt * damping, 1.0 if k > 1 else 0.0, terms[slot - 2] if k > 1 else previous)
+                apply_stage(stage, group, previous, terms[slot], dt, recurrence, low, high)
+            if slot == slots - 1 or k == count - 1:
+                _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
         meet(chunks)
-        if peek(shared.stop):
-            break
+        k0 = k1
     first, last = pairs_of(reach)
     return Taken(end, first, last, count - 1, 0.0)
 
@@ -209,23 +207,22 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     allowed, error, order = allowed * own.sizes[0] + UNDERFLOW, 0.0, 0
     enough = allowed + spare * own.sizes[0]
 
-    (sweep, foresight), converged, n0, planned = sweep_depths(chunks), False, 0, 0
+    n0: Any = np.int64(0)
+    converged, planned = False, 0
     while n0 <= series.order and not converged and not peek(shared.stop):
         if n0 == planned:  # a sweep ends where the last step did, since terms beyond the need are wasted
-            planned = min(min(series.order + 1, n0 + foresight), max(expected + 1, n0 + 2))
+            planned = min(min(series.order + 1, n0 + deepest_sweep(chunks)), max(expected + 1, n0 + 2))
             _useful_degrees(own, bounds, n0, planned, series.order, CUT / 2 * allowed / series.order)
-        n1 = min(planned, n0 + sweep)
-        reach, fronts = plan_sweep(chunks, n0, n1, reach)
-        for front in range(*fronts):
-            for n in range(n0, n1):
-                c, low, high = behind(chunks, front, n - n0, reach)
-                if low >= high:
-                    continue
-                if n:
-                    squares = apply_stage(stage, group, shared.terms[n - 1], shared.terms[n], h / n, None, low, high)
-                    shared.squares[n, c] = squared_size(run, squares)
-                if n < series.order:
-                    convolve(run.tiling, c, own, shared.terms, n, low, high)
+        n1 = min(planned, n0 + sweep_depth(chunks, reach))
+        reach, visits = plan_sweep(chunks, n0, n1, reach)
+        for number in range(visits):
+            later, c, low, high = visit(chunks, number, reach)
+            n = n0 + later
+            if n and low < high:
+                squares = apply_stage(stage, group, shared.terms[n - 1], shared.terms[n], h / n, None, low, high)
+                shared.squares[n, c] = squared_size(run, squares)
+            if n < series.order:
+                convolve(run.tiling, c, own, shared.terms, n, low, high)
         meet(chunks)
         for n in range(max(n0, 1), n1):
             order = n

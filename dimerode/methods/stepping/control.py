@@ -168,7 +168,7 @@ def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int]:
     arrays = min(slots, ARRAYS_IN_USE) + MATRIX_ARRAYS
     chunk_bytes = 16 * PAIR * tiling.chunk * arrays
     if not spreading.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
-        return 1, 0
+        return 1, 1
     edges = np.arange(0, spreading.lowest.size, PAIR * tiling.chunk)
     farthest = max((spreading.highest[edges] - edges).max(), (edges - spreading.lowest[edges]).max())
     lag = max(1, parts_in(int(farthest), PAIR * tiling.chunk))
@@ -208,10 +208,10 @@ def team_chunks(lanes: Lanes, shared: Shared, monitor: Monitor) -> Sequence[Chun
             lowest=spreading.lowest,
             highest=spreading.highest,
             trim=TRIM if lanes.packed.is_trimmed else 0.0,
-            sweep=sweep if team == 1 else 1,
+            sweep=sweep,
             lag=lag,
-            foresight=sweep,
             spans=np.zeros((sweep, 2), np.int64),
+            visits=np.empty((sweep * parts_in(tiling.pairs, tiling.chunk) + 1, 4), np.int64),
             rank=rank,
             team=team,
             arrivals=arrivals,

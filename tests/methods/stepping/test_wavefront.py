@@ -6,26 +6,29 @@ from scipy.sparse.linalg import expm_multiply
 from systems import close, lattice
 
 import dimerode as dm
-from dimerode.methods.stepping import control
+from dimerode.methods.stepping import condensed_form, control
 
 SIDE = 70
 
 
+@pytest.mark.parametrize("threads", [2, 3])
 @pytest.mark.parametrize("driven", [False, True])
 @pytest.mark.parametrize("filled", [False, True])
-def test_a_wavefront_gives_the_exact_state_and_the_bits_of_a_team(driven, filled, monkeypatch):
+def test_a_wavefront_gives_the_exact_state_and_the_bits_of_a_team(driven, filled, threads, monkeypatch):
     monkeypatch.setattr(control, "CACHE_BYTES", 0)
+    monkeypatch.setattr(control, "TEAM_PAIRS", 1)
+    monkeypatch.setattr(condensed_form, "CHUNK", 4)  # so that a thread has many, and couplings reach over two
     h, state = lattice(SIDE), np.zeros(SIDE**2)
     state[slice(None) if filled else SIDE**2 // 2 + 9] = 1 / SIDE
-    network = dm.Network(h, scale="1 + cos(2*t)" if driven else 1, decay=0.1)
+    network = dm.Network(h, scale="1 + cos(2*t)" if driven else 1, decay="0.1 + 0.1*sin(t)" if driven else 0.1)
     alone = dm.simulate(network, state, [1.5, 4], execution=dm.Execution(workers=1))
     area = 4 + driven * np.sin(8) / 2
-    close(alone.amplitude[-1], np.exp(-0.2) * expm_multiply(-1j * area * h, state))
+    close(alone.amplitude[-1], np.exp(-0.2 - driven * 0.05 * (1 - np.cos(4))) * expm_multiply(-1j * area * h, state))
 
     def with_a_team(lanes, shared, monitor):
-        monkeypatch.setattr(type(monitor), "threads", 2)
+        monkeypatch.setattr(type(monitor), "threads", threads)
         team = control.team_chunks(lanes, shared, monitor)
-        assert [chunks.sweep for chunks in team] == [1, 1] and team[0].foresight > 1
+        assert len(team) == threads and team[0].sweep > 1
         return team
 
     monkeypatch.setattr("dimerode.methods.stepping.stepper.team_chunks", with_a_team)
