@@ -16,7 +16,6 @@ from dimerode.model.reductions import has_any, max_of
 
 TERMS = 22
 PIECE_RADIANS = 10  # pieces of this length seldom shorten a step
-DROPPED = 0.5  # of the error of a fit: what leaving out its smallest terms may add
 SCAN = 12_000  # a callable is looked at this many times over a run, at the least
 WINDOW = 400_000  # the samples that one window aims to take at once
 CROWD = 4096  # once so many pieces do not fit, it is asked whether they ever will,
@@ -186,12 +185,11 @@ class Fitter:
             edges, series = np.append(start[order], edges[-1]), np.concatenate([*fitted, series], axis=1)[:, order]
         series = series.transpose(1, 0, 2).copy()
         # Rounding noise in the last coefficients would be magnified in the derivatives, and shorten the steps.
-        # Those too small to matter would only make each step dearer.
         moduli = np.abs(series)
         size = moduli.sum(axis=-1, keepdims=True)
         spacing = np.spacing(np.maximum(np.abs(edges[:-1]), np.abs(edges[1:])))
         self.jitter += ((self.strength * spacing * (size[..., 0] - moduli[..., 0]).max(axis=1)) ** 2).sum()
-        series[moduli <= np.maximum(2 * DOUBLE * size, DROPPED * self.error / self.terms)] = 0
+        series[moduli <= 2 * DOUBLE * size] = 0
         if any(drive.offset is not None for drive in self.equation.drives):
             series[..., 0] -= self.equation.offsets()
         return Window(edges, series @ self.rule.to_powers, size[..., 0])

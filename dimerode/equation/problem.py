@@ -63,7 +63,7 @@ class Problem(NamedTuple):
 
     @property
     def stop(self) -> float:
-        return self.times.item(-1)
+        return float(self.times[-1])
 
     @property
     def direction(self) -> int:

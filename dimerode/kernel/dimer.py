@@ -60,7 +60,10 @@ def dimer_stage(
     first: int,
     last: int,
 ) -> Block:
-    """The flows, and dy = dt × dy/dt, at all the ports. Returns the summed squares of dy, for the step control."""
+    """The flows, and dy = dt × dy/dt, at all the ports, as the next term of the step's series.
+
+    Returns the summed squares of dy, for the step control.
+    """
     h, g, mean = dimers.h[row_of(dimers.h, group)], dimers.g, dimers.mean
 
     # Each dimer acts on its own two ports: g = −i H_S y = −i (Re H_S) y + (Im H_S) y.

@@ -49,7 +49,7 @@ class Place(NamedTuple):
     first: int  # the state is zero outside the pairs first…last
     last: int
     stages: Any  # of the step before
-    spare: float  # what the steps so far have left of their allowances
+    spare: float  # what the step before left of its allowance, which this one may use
 
 
 class Taken(NamedTuple):
@@ -251,5 +251,5 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     begin, stop = my_chunks(chunks, first, last)
     _sum_terms(run, y, outputs, points, np.int64(0), order + 1, *pairs_in(chunks, begin, stop, first, last))
     meet(chunks)
-    spare = max(0.0, spare + control.rate * h - error / (own.sizes[0] + UNDERFLOW)) if converged else 0.0
-    return Taken(end, first, last, order, min(spare, control.rate * h))
+    left = spare + control.rate * h - error / (own.sizes[0] + UNDERFLOW) if converged else 0.0
+    return Taken(end, first, last, order, min(max(left, 0.0), control.rate * h))

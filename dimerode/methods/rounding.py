@@ -84,9 +84,14 @@ def by_state(problem: Problem, values: np.ndarray) -> np.ndarray:
     return values[problem.who] if values.size > 1 else values
 
 
+def at_most(problem: Problem, bounds: Bounds) -> float:
+    """What the run would lose if its fastest phase and rate lasted throughout."""
+    return PER_RADIAN * (bounds.pace + max_of(bounds.level)) * problem.duration
+
+
 def require_digits(problem: Problem, bounds: Bounds) -> None:
     """Refuse before it starts a run in which nothing damps a phase that doubles cannot follow."""
-    if PER_RADIAN * problem.duration * (bounds.pace + max_of(bounds.level)) <= NO_DIGIT:
+    if at_most(problem, bounds) <= NO_DIGIT:
         return
     errors = PER_RADIAN * problem.duration * frequencies(problem, bounds) * (bounds.fastest <= 0)
     if errors.max() > NO_DIGIT:

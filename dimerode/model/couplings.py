@@ -22,9 +22,7 @@ TYPED_SLACK = 1e-12  # of the largest coupling: numbers that were written out wi
 COMPUTED_SLACK = 16  # roundings of the largest entry, as after a change of basis
 DIAGONAL = -1  # the dimer of an entry that is on none
 
-Ends: TypeAlias = tuple[
-    np.ndarray, np.ndarray, bool
-]  # the rows and columns of entries, and whether they are a matrix's
+Ends: TypeAlias = tuple[np.ndarray, np.ndarray, bool]  # entries' rows and columns, and whether they are a matrix's
 Couplings: TypeAlias = Any  # a mapping {(i, j): value}, a matrix of any library, or a networkx graph
 
 

@@ -287,3 +287,10 @@ def test_a_member_in_lanes_has_the_bits_that_it_has_alone():
         alone = dm.efficiency(network, 0, params=member)
         for name in ("dwell", "transfer_time", "transferred"):
             np.testing.assert_array_equal(together[name].sel(member), alone[name])
+
+
+def test_a_faint_driven_trap_keeps_its_digits():
+    network = dm.Network({}, sites=[0], trap="1e-13*(1 + cos(t))", decay=1)
+    result = dm.efficiency(network, 0, until=40)
+    close(1e13 * result.efficiency, 1.5, 1e-6)
+    close(result.transfer_time, 1 / 1.5, 1e-6)

@@ -54,7 +54,8 @@ class Stepping(Method):
     def __init__(self, problem: Problem, bounds: Bounds, monitor: Monitor, is_shadow: bool = False) -> None:
         self.problem, self.bounds, self.monitor, self.is_shadow = problem, bounds, monitor, is_shadow
         self.direction = problem.direction
-        self.clock, self.strength = self.direction * problem.start, float(sum(bounds.strength.tolist()))
+        self.clock = self.direction * problem.start
+        self.strength = float(bounds.strength.sum()) if problem.equation.drives else 0.0
         self.lanes = lanes = Lanes(problem, bounds.generator)
         self.selection, self.element = lanes.select(problem.watch, whole=problem.ports)
         self.tallies = lanes.tallies()
@@ -198,12 +199,11 @@ class Stepping(Method):
         control, chebyshev = self._control(outputs.times.size - outputs.first, span)
         pieces = Pieces(window.edges, window.coefficients, lanes.wiring, self.bounds.strength)
         hops = self.trajectories.hops(window) if self.trajectories else None
+        tiling = lanes.packed.tiling
 
         def work(rank: int) -> tuple[int, int, float]:
             stage, scratch = self.own[rank]
-            run = Run(
-                control, lanes.packed.tiling, pieces, outputs, self.tallies, self.shared, scratch, self.team[rank]
-            )
+            run = Run(control, tiling, pieces, outputs, self.tallies, self.shared, scratch, self.team[rank])
             return evolve(stage, run, self.taylor, chebyshev, hops, lanes.states, variant=self.variant)
 
         status, group, clock = monitor.together(work, len(self.team))
@@ -228,9 +228,7 @@ class Stepping(Method):
         problem, bounds, monitor = self.problem, self.bounds, self.monitor
         if self.fitter and self.fitter.rounding() > rounding.limit(problem.promised):
             rounding.report(problem, monitor, self.fitter.rounding(), rounding.SPACING)
-        if rounding.PER_RADIAN * (bounds.pace + max_of(bounds.level)) * problem.duration > rounding.limit(
-            problem.promised
-        ):
+        if rounding.at_most(problem, bounds) > rounding.limit(problem.promised):
             exposure = rounding.PER_RADIAN * rounding.surviving(problem, bounds)
             for size, cause in (
                 (rounding.frequencies(problem, bounds), rounding.PHASE),
