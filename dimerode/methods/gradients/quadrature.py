@@ -22,7 +22,8 @@ from dimerode.methods.gradients.sensitivity import Meetings
 from dimerode.methods.gradients.sources import fed_by, final_matrices, final_vectors, integrands_of, unpumped
 from dimerode.methods.method import Method
 from dimerode.methods.planner import choose, plan
-from dimerode.methods.stepping.stepper import FIT, LONG_RUN, Stepping
+from dimerode.methods.stepping.control import FIT
+from dimerode.methods.stepping.stepper import LONG_RUN, Stepping
 from dimerode.model.errors import ModelError, SolverError
 from dimerode.model.limits import require_memory
 from dimerode.monitor import Monitor

@@ -3,7 +3,6 @@
 import ctypes
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -122,7 +121,7 @@ def gather_places(source: np.ndarray) -> np.ndarray:
     places = doubles * source[:, 0]
     if source.shape[1] == 1:
         return places
-    apart = np.flatnonzero(reduce(np.logical_or, (source[:, k] != source[:, 0] + k for k in range(1, LANES))))
+    apart = np.flatnonzero((source[:, 1:] != source[:, :-1] + 1).any(axis=1))
     places[apart] = 2 * (len(source) + LANES * np.arange(apart.size)) + APART
     return np.concatenate([places, doubles * source.take(apart, axis=0).ravel()])
 
