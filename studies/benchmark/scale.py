@@ -191,9 +191,9 @@ def machine() -> Iterator[str]:
         (both,) = seconds([lambda: list(pool.map(np.matmul, [square] * 2, [square] * 2))], 3)
     yield f"| Two such products, on two threads | {2 * product / both:.2f} times one thread | |"
 
-    # A site's stage reads 5 entries of 12 bytes and two terms of 16, and writes one term.
+    # A site's stage reads its energy, an eighth of 4 plain entries of 12 bytes, and two terms of 16; it writes one.
     call = _filled(300, 3000)
-    moved = call().attrs["stages"] * 900_000 * (5 * 12 + 3 * 16) / seconds([call], 0)[0]
+    moved = call().attrs["stages"] * 900_000 * (8 + 4 * 12 / 8 + 3 * 16) / seconds([call], 0)[0]
     yield f"| Filled lattice of 900,000 sites | {moved / 1e9:.1f} GB/s | {moved / bandwidth:.0%} |"
 
     # A member's stage has 60 entries, and at each of 16 sites a convolution of about 8 terms: 4 flops for each.
