@@ -15,7 +15,7 @@ from dimerode.model.values import COLUMN
 
 # Where in the run a tree is tried out. The fractions are irrational, so no drive has its zeros on all of them.
 PROBES = np.sort(np.arange(1, 18) * 0.6180339887498949 % 1)
-ONE_ON_EACH_CARRIER = ("energy", "coupling", "jump", "collapse")
+A_KIND_ON = {carrier: kind for kind, carrier in CARRIERS.items()}
 NO_SPAN = 1e-29  # a span shorter than this stands for a run whose length is not known yet
 
 
@@ -52,7 +52,7 @@ class _Binding:
         self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}  # each with its first channel
         self.channels = 0
         if "zeros" not in model.memo:
-            model.memo["zeros"] = {CARRIERS[kind]: zeros(model.places.count(kind)) for kind in ONE_ON_EACH_CARRIER}
+            model.memo["zeros"] = {carrier: zeros(model.places.count(kind)) for carrier, kind in A_KIND_ON.items()}
         self.zeros: dict[str, Quantity] = model.memo["zeros"]
         self.complex_names = {name for name, values in members.params.items() if values.dtype == complex}
 

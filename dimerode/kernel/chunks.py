@@ -15,7 +15,7 @@ import numpy as np
 from dimerode.kernel.arrays import Chunks, Run
 from dimerode.kernel.block import PAIR, Block, clear, fill, lane_sums, largest, load, total
 from dimerode.kernel.options import inline, jit
-from dimerode.kernel.team import meet
+from dimerode.kernel.team import leads, meet
 
 Span: TypeAlias = tuple[Any, Any]  # the first of some elements, pairs or chunks, and the one after the last
 WAIT = -1  # in place of a visit's chunk: the team meets here
@@ -176,7 +176,7 @@ def trim(chunks: Chunks | None, run: Run, y: np.ndarray, first: int, last: int, 
         dropped += _squares(y, low)
         low += 1
     meet(chunks)
-    if chunks.rank == 0:
+    if leads(chunks):
         _clear(y, run.shared.terms, first, low)
         _clear(y, run.shared.terms, high, last)
     return low, high

@@ -7,7 +7,7 @@ import numpy as np
 from dimerode.model.couplings import DIAGONAL, Entries
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.expression import ONE, ZERO, Node, apply, is_complex, number
-from dimerode.model.reductions import has_all, has_any
+from dimerode.model.reductions import has_any
 from dimerode.model.terms import ALLOW_ONE_WAY, Conjugacy, Places, Term, by_tree
 
 MAKE_SYMMETRIC = "Correct them"
@@ -129,8 +129,6 @@ def _require_conjugates(
     up[dimer[forward]] = forward.nonzero()[0]
     down[dimer[backward]] = backward.nonzero()[0]
     twins = (up >= 0) & (down >= 0)
-    if not entries.trees and has_all(twins) and has_all(entries.weight[up] == entries.weight[down].conj()):
-        return [], backward
     tree = np.zeros(dimer.size + 1, bool)  # the last element answers for -1, an entry that is not given
     for positions in entries.trees.values():
         tree[positions] = True

@@ -11,7 +11,7 @@ import numpy as np
 from dimerode.model.bath import Bath, parameters_of
 from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError, Remedy
-from dimerode.model.expression import ONE, Node, Numbers, evaluate, magnitude, separate, substitute, walk
+from dimerode.model.expression import Node, Numbers, evaluate, magnitude, separate, substitute, walk
 from dimerode.model.frames import gather_films
 from dimerode.model.reductions import has_any
 from dimerode.model.sweep import Members, carrier_of
@@ -76,9 +76,7 @@ class Model:
                 conjugacy.require(conjugacy.node.leaf, conjugacy.mirror.leaf, 0.0)
         for term in self.terms:
             if term.node.op == "number":
-                self.require_valid(
-                    term, term.weight[None] if term.node == ONE else term.weight[None] * term.node.leaf, None
-                )
+                self.require_valid(term, term.weight[None] * term.node.leaf, None)
         for name in self.names & self.pulses.keys():
             raise ModelError(
                 f"parameter {name!r} holds a pulse's samples, but another value reads it too", "rename one"

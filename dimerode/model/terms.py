@@ -106,9 +106,6 @@ class Places(NamedTuple):
 
 def by_tree(weight: np.ndarray, trees: dict[Node, np.ndarray]) -> Iterator[tuple[Node, np.ndarray]]:
     """Each tree with the positions of its entries; the plain numbers come first, under ONE."""
-    if not trees:
-        yield ONE, np.arange(weight.size, dtype=np.int32)
-        return
     numbers = np.ones(weight.size, bool)
     for positions in trees.values():
         numbers[positions] = False

@@ -50,9 +50,8 @@ class Ladder:
         each_sum = states if stretch.mixed else states // stretch.pool * size + ORDER * states
         self.times_at_once = times_that_fit(members * size * (states + self.kinds * each_sum))
         self.drift = np.zeros(members)
-        self.probe = (
-            Drift(stretch, a, self.norm) if PER_RADIAN * self.norm > stretch.unnoticed and not is_shadow else None
-        )
+        may_be_noticed = PER_RADIAN * self.norm > stretch.unnoticed
+        self.probe = Drift(stretch, a, self.norm) if may_be_noticed and not is_shadow else None
         self.stride: Rung | None = None  # the rung that is as long as the spacing,
         self.last: tuple[float, np.ndarray, np.ndarray] | None = None  # and the time, states and sums that it follows
         self.shadow = None

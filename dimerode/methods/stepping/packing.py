@@ -19,7 +19,6 @@ from dimerode.model.errors import ModelError
 from dimerode.model.reductions import max_of
 
 CACHE_LINE = 64  # bytes
-ITEM_BYTES = {float: 8, complex: 16}
 MOST_ELEMENTS = 2**31  # a stage counts in 32 bits
 COUNTING = 16  # keys are counted, not sorted, unless they are this many times sparser than their range
 NO_TAPS = np.zeros((0, 4), np.int64)
@@ -75,7 +74,7 @@ def aligned(*shape: int, dtype: type = complex, zeros: bool = True) -> np.ndarra
 
     Without `zeros`, it is left unfilled.
     """
-    size = math.prod(shape) * ITEM_BYTES[dtype]
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeros else np.empty)(size + CACHE_LINE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))
     return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)

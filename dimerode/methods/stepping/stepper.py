@@ -55,7 +55,6 @@ class Stepping(Method):
         self.problem, self.bounds, self.monitor, self.is_shadow = problem, bounds, monitor, is_shadow
         self.direction = problem.direction
         self.clock = self.direction * problem.start
-        self.strength = float(bounds.strength.sum()) if problem.equation.drives else 0.0
         self.lanes = lanes = Lanes(problem, bounds.generator)
         self.selection, self.element = lanes.select(problem.watch, whole=problem.ports)
         self.tallies = lanes.tallies()
@@ -63,7 +62,8 @@ class Stepping(Method):
 
         self.fitter = self.taylor = None
         if problem.equation.drives:
-            self.fitter = Fitter(problem.equation, self.strength, fitted_pace(problem, bounds, lanes), self.direction)
+            strength, pace = float(bounds.strength.sum()), fitted_pace(problem, bounds, lanes)
+            self.fitter = Fitter(problem.equation, strength, pace, self.direction)
             self.taylor = taylor_series(problem, bounds, lanes, SHADOW_ORDERS if is_shadow else 0)
         self.shared = shared_room(lanes, self.taylor, monitor)
         self.team = team_chunks(lanes, self.shared, monitor)
@@ -216,7 +216,7 @@ class Stepping(Method):
 
     def _seconds(self, window: Window, outputs: int) -> float:
         """Roughly the most that the kernel can take over a window."""
-        size = self.bounds.pace + (self.strength * max_of(window.peaks) if self.fitter else 0.0)
+        size = self.bounds.pace + (self.fitter.strength * max_of(window.peaks) if self.fitter else 0.0)
         radians = size * (window.edges[-1] - self.clock)
         return self.stage_seconds() * MOST_STAGES * (radians + window.edges.size + outputs)
 

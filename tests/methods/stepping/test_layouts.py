@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply
-from systems import close, lattice
+from systems import close, integrate, lattice
 
 import dimerode as dm
 from dimerode.equation.graph import Graph
@@ -23,7 +22,7 @@ def integrated(h, v, state, stop):
     def slope(t, c):
         return -1j * (h @ c + np.cos(1.3 * t) * (v @ c))
 
-    return solve_ivp(slope, (0, stop), state.astype(complex), "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
+    return integrate(slope, state, [stop])[-1]
 
 
 def flawed(size, rng):
