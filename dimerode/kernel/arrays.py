@@ -10,7 +10,7 @@ import numpy as np
 
 from dimerode.kernel.reference import by_reference
 
-MAX_ORDER = 26  # of a Taylor step
+MAX_ORDER = 30  # of a Taylor step
 MAX_TERMS = 320  # of a Chebyshev step
 MAX_POINTS = 64  # times within a step at which its series is summed
 # Gauss-Legendre nodes on [0, 1]. They integrate |y|² over a step to well below the error of the step itself.
@@ -34,6 +34,7 @@ class Taylor(NamedTuple):
 
     order: int  # the highest
     trial: np.ndarray  # (groups,) the length to try next
+    bend: np.ndarray  # (groups,) the next step's envelope is e^(−bend × elapsed²)
 
 
 class Chebyshev(NamedTuple):

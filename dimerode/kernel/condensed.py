@@ -49,7 +49,7 @@ def condensed_stage(
     c: np.ndarray,
     dc: np.ndarray,
     dt: float,
-    recurrence: Recurrence | None,
+    recurrence: Recurrence,
     first: int,
     last: int,
 ) -> Block:

@@ -138,7 +138,7 @@ def density_stage(
     y: np.ndarray,
     dy: np.ndarray,
     dt: float,
-    recurrence: Recurrence | None,
+    recurrence: Recurrence,
     first: int,
     last: int,
 ) -> Block:

@@ -28,7 +28,7 @@ from dimerode.kernel.density import Density, density_stage
 from dimerode.kernel.dimer import Dimers, dimer_stage
 from dimerode.kernel.drives import convolve, expand, useful_degree
 from dimerode.kernel.options import INLINE_OPTIONS, inline, jit
-from dimerode.kernel.series import Recurrence, add_terms, chebyshev_basis, taylor_error
+from dimerode.kernel.series import MOST_BEND, Recurrence, add_terms, chebyshev_basis, next_bend, taylor_error
 from dimerode.kernel.team import leads, meet, peek
 
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
@@ -68,7 +68,7 @@ def apply_stage(
     y: np.ndarray,
     dy: np.ndarray,
     dt: float,
-    recurrence: Recurrence | None,
+    recurrence: Recurrence,
     first: int,
     last: int,
 ) -> Any:
@@ -187,8 +187,9 @@ def _useful_degrees(own: Scratch, bounds: np.ndarray, n0: int, n1: int, order: i
 
 @inline
 def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
-    """(n + 1) y_(n+1) = −ih Σ_m H_m y_(n−m).
+    """y(t + hτ) = e^(−bend τ²) Σ u_n τ^n, with (n + 1) u_(n+1) = −ih Σ_m H_m u_(n−m) + 2 bend u_(n−1).
 
+    The envelope turns the powers of each frequency into Hermite polynomials, which are smaller across a band.
     The series stops as soon as it has converged. If it has not by its highest order, the step is cut to where it has.
     """
     control, shared, own, chunks = run.control, run.shared, run.own, run.chunks
@@ -202,10 +203,12 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
         if not strength + h * control.radius[group] > MOST_RADIANS:
             break
         end = t + h / SHORTER
-    bounds = own.bounds[:terms]
+    bend = min(series.bend[group] * h * h, MOST_BEND)
+    bounds, envelope = own.bounds[: max(terms, 2)], np.exp(-bend)
     bounds[0] += h * control.radius[group]
+    bounds[1] += 2 * bend
     allowed, error, order = allowed * own.sizes[0] + UNDERFLOW, 0.0, 0
-    enough = allowed + spare * own.sizes[0]
+    enough = (allowed + spare * own.sizes[0]) / envelope
 
     n0: Any = np.int64(0)
     converged, planned = False, 0
@@ -219,7 +222,9 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
             later, c, low, high = visit(chunks, number, reach)
             n = n0 + later
             if n and low < high:
-                squares = apply_stage(stage, group, shared.terms[n - 1], shared.terms[n], h / n, None, low, high)
+                inverse, previous = 1 / n, shared.terms[n - 1]
+                recurrence = Recurrence(None, 2 * bend * inverse if n > 1 else 0.0, shared.terms[max(n - 2, 0)])
+                squares = apply_stage(stage, group, previous, shared.terms[n], h * inverse, recurrence, low, high)
                 shared.squares[n, c] = squared_size(run, squares)
             if n < series.order:
                 convolve(run.tiling, c, own, shared.terms, n, low, high)
@@ -228,28 +233,31 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
             order = n
             own.sizes[n] = term_size(chunks, shared.squares[n], *occupied(chunks, n - n0, reach))
             if n == series.order or bounds[0] * own.sizes[n] <= (n + 1) * enough:
-                error = taylor_error(own.sizes, bounds, n, np.inf if n == series.order else enough)
+                error = taylor_error(own.sizes, bounds, n, bend, np.inf if n == series.order else enough)
                 converged = error <= enough
                 if converged:
                     break
         n0 = n1
 
-    # The error per unit of time falls at least as fast as h^order.
-    room = min(MOST_GROWTH, (enough / (error + 1e-300)) ** (1 / max(order, 1)))
+    # The error per unit of time falls at least as fast as h^(order − 2 bend).
+    room = min(MOST_GROWTH, (enough / (error + 1e-300)) ** (1 / max(order - 2 * bend, 1.0)))
     if not room >= 1:
         end = t + room * h
+    first, last = pairs_of(reach)
     if leads(chunks):
         trial = SAFETY * room * h * series.order / max(order, 1)
         series.trial[group] = trial if order == series.order else max(trial, series.trial[group])
+        if order > 2:
+            series.bend[group] = next_bend(bend, shared.terms, order, at.first, at.last) / (h * h)
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     for k in range(points + 1):
-        own.counts[k], basis, power, fraction = order + 1, own.basis[k], 1.0, own.elapsed[k] / h
+        own.counts[k], basis, fraction = order + 1, own.basis[k], own.elapsed[k] / h
+        power = np.exp(-bend * fraction * fraction)
         for n in range(order + 1):
             basis[n] = power
             power *= fraction
-    first, last = pairs_of(reach)
     begin, stop = my_chunks(chunks, first, last)
     _sum_terms(run, y, outputs, points, np.int64(0), order + 1, *pairs_in(chunks, begin, stop, first, last))
     meet(chunks)
-    left = spare + control.rate * h - error / (own.sizes[0] + UNDERFLOW) if converged else 0.0
+    left = spare + control.rate * h - envelope * error / (own.sizes[0] + UNDERFLOW) if converged else 0.0
     return Taken(end, first, last, order, min(max(left, 0.0), control.rate * h))

@@ -22,6 +22,7 @@ from dimerode.kernel.drives import hold_piece
 from dimerode.kernel.hops import clock_of, trial
 from dimerode.kernel.options import Kernel, jit
 from dimerode.kernel.readout import read_out
+from dimerode.kernel.series import Recurrence
 from dimerode.kernel.step import Place, Stage, begin_step, chebyshev_step, taylor_step
 from dimerode.kernel.tallies import integrate_step
 from dimerode.kernel.team import leads, meet, peek
@@ -138,6 +139,6 @@ def solve_junctions(
             for tap in range(len(taps)):
                 for b in range(2 * taps[tap, 2], 2 * taps[tap, 3]):
                     store(operand, b + 2 * taps[tap, 1], load(values, taps[tap, 0]) * load(y, b))
-            dimer_stage(dimers, group, operand, y, 1.0, None, np.int64(0), pairs)
+            dimer_stage(dimers, group, operand, y, 1.0, Recurrence(None, 0.0, operand), np.int64(0), pairs)
             for b in range(2 * pairs):
                 store(flows[group, k], b, load(dimers.flow, b))

@@ -26,7 +26,7 @@ SERIES, FIT, TRIM = 0.65, 0.1, 0.1
 
 SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more memory than this,
 LEAST_ORDER = 14  # down to this one
-ORDER_AT_TOL_1 = 18  # and one more for each digit of tol
+ORDER_AT_TOL_1 = 22  # and one more for each digit of tol
 FIRST_STEP = 3.0  # radians, for the first trial
 DEAR_STAGE, LONGEST_PIECES = 2e-6, 32.0  # beyond so many seconds of a stage, pieces grow, up to so many times
 
@@ -116,7 +116,8 @@ def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0
     """The order of a driven run's steps, less `lower`, and the length to try first."""
     room = SERIES_BYTES // (16 * PAIR * lanes.pairs)
     order = max(LEAST_ORDER, min(round(ORDER_AT_TOL_1 - math.log10(problem.tol)), MAX_ORDER, room))
-    return Taylor(order - lower, np.array([FIRST_STEP / max(bounds.pace, TINY)] * lanes.groups))
+    trial = np.array([FIRST_STEP / max(bounds.pace, TINY)] * lanes.groups)
+    return Taylor(order - lower, trial, bend=np.zeros(lanes.groups))
 
 
 def fitted_pace(problem: Problem, bounds: Bounds, lanes: Lanes) -> float:
