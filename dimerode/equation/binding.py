@@ -10,12 +10,11 @@ from dimerode.model.frames import Film
 from dimerode.model.model import Model
 from dimerode.model.positivity import require_positive_decay
 from dimerode.model.sweep import Members
-from dimerode.model.terms import CARRIERS, HAMILTONIAN, RATES, Conjugacy, Term
+from dimerode.model.terms import HAMILTONIAN, RATES, Conjugacy, Term
 from dimerode.model.values import COLUMN
 
 # Where in the run a tree is tried out. The fractions are irrational, so no drive has its zeros on all of them.
 PROBES = np.sort(np.arange(1, 18) * 0.6180339887498949 % 1)
-A_KIND_ON = {carrier: kind for kind, carrier in CARRIERS.items()}
 NO_SPAN = 1e-29  # a span shorter than this stands for a run whose length is not known yet
 
 
@@ -51,9 +50,6 @@ class _Binding:
         self.drives: list[Drive] = []
         self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}  # each with its first channel
         self.channels = 0
-        if "zeros" not in model.memo:
-            model.memo["zeros"] = {carrier: zeros(model.places.count(kind)) for carrier, kind in A_KIND_ON.items()}
-        self.zeros: dict[str, Quantity] = model.memo["zeros"]
         self.complex_names = {name for name, values in members.params.items() if values.dtype == complex}
 
     def probe(self, node: Node) -> np.ndarray:
@@ -228,7 +224,7 @@ class _Binding:
 
     def quantity(self, kind: str) -> Quantity:
         """The sum of the terms of one kind, with energies as angular frequencies."""
-        nothing = self.zeros[CARRIERS[kind]]
+        nothing = zeros(self.model.places.count(kind))
         if not self.has(kind):
             return nothing
         quantity = Quantity(self.constants.get(kind, nothing.constant))

@@ -1,11 +1,13 @@
 """Every quantity in an equation is a constant plus weights on real functions of time."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS
 from dimerode.model.reductions import has_any
 
 NO_INDEX = np.zeros(0, np.int32)
@@ -110,7 +112,12 @@ NOTHING = Quantity(NO_WEIGHT)  # on no places
 
 
 def zeros(places: int) -> Quantity:
-    """The quantity that is zero everywhere."""
+    """The quantity that is zero everywhere. A small one is shared."""
+    return _kept_zeros(places) if places <= KEPT_ENTRIES else Quantity(np.zeros((1, places)))
+
+
+@lru_cache(maxsize=KEPT_PATTERNS)
+def _kept_zeros(places: int) -> Quantity:
     return Quantity(np.zeros((1, places)))
 
 

@@ -1,8 +1,7 @@
-"""Couplings as the user gives them (a mapping, a matrix or a networkx graph), and the dimers they make."""
+"""Couplings as the user gives them (a mapping, a matrix or a networkx graph)."""
 
 import sys
 from collections.abc import Hashable, Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,15 +13,12 @@ from dimerode.model.expression import ONE, Node, apply, number
 from dimerode.model.foreign import is_function, is_qobj, plain_data, precision
 from dimerode.model.labels import Labels, plain
 from dimerode.model.numbers import brief, numeric
-from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS, as_key, from_key
 from dimerode.model.reductions import has_all
 from dimerode.model.values import as_node, as_nodes, is_tree
 
 TYPED_SLACK = 1e-12  # of the largest coupling: numbers that were written out with fewer digits than a double has
 COMPUTED_SLACK = 16  # roundings of the largest entry, as after a change of basis
-DIAGONAL = -1  # the dimer of an entry that is on none
 
-Ends: TypeAlias = tuple[np.ndarray, np.ndarray, bool]  # entries' rows and columns, and whether they are a matrix's
 Couplings: TypeAlias = Any  # a mapping {(i, j): value}, a matrix of any library, or a networkx graph
 
 
@@ -200,37 +196,3 @@ def locate(entries: Entries, labels: Labels, where: str) -> tuple[np.ndarray, np
         return entries.row, entries.col
     position = labels.indices(entries.names or entries.labels, where).astype(np.int32)
     return position[entries.row], position[entries.col]
-
-
-def find_dimers(ends: list[Ends], size: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The dimers of several lists of entries, and each entry's dimer.
-
-    A mapping's dimers keep their order and orientation; a matrix's run along its upper triangle.
-    """
-    if sum(row.size for row, _, _ in ends) > KEPT_ENTRIES:
-        return _find_dimers(ends, size)
-    return _kept_dimers(size, *((as_key(row), as_key(col), is_matrix) for row, col, is_matrix in ends))
-
-
-@lru_cache(maxsize=KEPT_PATTERNS)
-def _kept_dimers(size: int, *ends: tuple[bytes, bytes, bool]) -> tuple[np.ndarray, list[np.ndarray]]:
-    unpacked = [(from_key(row), from_key(col), is_matrix) for row, col, is_matrix in ends]
-    return _find_dimers(unpacked, size)
-
-
-def _find_dimers(entries: list[Ends], size: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    ends = [(row[row != col], col[row != col], is_matrix) for row, col, is_matrix in entries]
-    keys = [np.minimum(row, col).astype(np.int64) * size + np.maximum(row, col) for row, col, _ in ends]
-    listed = [np.sort(key) if is_matrix else key for key, (_, _, is_matrix) in zip(keys, ends, strict=True)]
-    distinct, first = np.unique(np.concatenate(listed), return_index=True)
-    del listed
-    order = np.argsort(first)
-    flipped = np.concatenate([(row > col) & (not is_matrix) for row, col, is_matrix in ends])[first[order]]
-    pairs = np.stack(np.divmod(distinct[order], size), axis=1, dtype=np.int32)
-    pairs[flipped] = pairs[flipped, ::-1]
-    rank = np.empty(order.size, np.int32)
-    rank[order] = np.arange(order.size)
-    dimers = [np.full(row.size, DIAGONAL, np.int32) for row, _, _ in entries]
-    for dimer, (row, col, _), key in zip(dimers, entries, keys, strict=True):
-        dimer[row != col] = rank[np.searchsorted(distinct, key)]
-    return pairs, dimers

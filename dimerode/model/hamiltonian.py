@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimerode.model.couplings import DIAGONAL, Entries
+from dimerode.model.couplings import Entries
+from dimerode.model.dimers import DIAGONAL, NOT_GIVEN, Roles
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.expression import ONE, ZERO, Node, apply, is_complex, number
 from dimerode.model.reductions import has_any
 from dimerode.model.terms import ALLOW_ONE_WAY, Conjugacy, Places, Term, by_tree
 
 MAKE_SYMMETRIC = "Correct them"
+NO_ENTRY = np.zeros(1)
 
 Parts = tuple[list[Term], list[Conjugacy]]
 
@@ -22,14 +24,7 @@ class Placed(NamedTuple):
     entries: Entries
     factor: Node
     row: np.ndarray
-    dimer: np.ndarray
-
-    def directions(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        """Which entries are the H_ij of their dimer (i, j), and which the H_ji."""
-        off = self.dimer != DIAGONAL
-        backward = np.zeros(self.row.size, bool)
-        backward[off] = places.pairs[self.dimer[off], 0] != self.row[off]
-        return off & ~backward, backward
+    roles: Roles
 
 
 def hamiltonian_terms(base: Placed, drives: list[Placed], places: Places, hermitian: bool) -> Parts:
@@ -70,18 +65,15 @@ def _real(factor: Node, name: str) -> Conjugacy:
 
 def matrix_terms(matrix: Placed, places: Places, hermitian: bool, remedy: Remedy | str = ALLOW_ONE_WAY) -> Parts:
     """The terms of one set of couplings, without its factor."""
-    entries, dimer = matrix.entries, matrix.dimer
-    diagonal = dimer == DIAGONAL
-    forward, backward = matrix.directions(places)
+    entries, (dimer, diagonal, forward, backward, *_) = matrix.entries, matrix.roles
     conjugacies = []
     if entries.undirected:
         conjugacies = _require_real(entries, dimer, places)
     elif hermitian:
-        conjugacies, repeated = _require_conjugates(matrix, forward, backward, places, remedy)
-        backward &= ~repeated
+        conjugacies, backward = _require_conjugates(matrix, places, remedy), matrix.roles.is_alone
     terms = []
     for node, k in by_tree(entries.weight, entries.trees):
-        on, up, down = k[diagonal[k]], k[forward[k]], k[backward[k]]
+        on, up, down = (k[role.take(k)] for role in (diagonal, forward, backward))
         energy = entries.weight[on]
         if hermitian and entries.is_matrix and energy.dtype == complex:  # a computed diagonal is real only to rounding
             rounding = 4 * entries.precision * np.abs(entries.weight[k]).max(initial=0)
@@ -114,39 +106,28 @@ def _not_conjugates(where: str, places: Places, dimer: int, values: str = "") ->
     return f"{where} is not Hermitian: the entries {(i, j)!r} and {(j, i)!r}{values} are not conjugates"
 
 
-def _require_conjugates(
-    matrix: Placed, forward: np.ndarray, backward: np.ndarray, places: Places, remedy: Remedy | str
-) -> tuple[list[Conjugacy], np.ndarray]:
-    """Hold H_ji to conj(H_ij) wherever both are given, as they always are in a matrix.
+def _require_conjugates(matrix: Placed, places: Places, remedy: Remedy | str) -> list[Conjugacy]:
+    """Hold H_ji to conj(H_ij) wherever both are given. What must wait for the parameters is returned."""
+    entries, dimer, (up, down) = matrix.entries, matrix.roles.dimer, matrix.roles.twins
+    weight = np.concatenate([entries.weight, NO_ENTRY])  # the last element answers for an entry that is not given
+    mismatch = weight.take(up) - weight.take(down).conj()
+    if not (entries.trees or has_any(mismatch)):
+        return []
 
-    Also returns which entries only repeat their forward twin.
-    """
-    entries, dimer = matrix.entries, matrix.dimer
-    repeated = np.zeros(dimer.size, bool)
-    if not entries.is_matrix and not has_any(backward):
-        return [], repeated
-    up, down = np.full((2, len(places.pairs)), -1, np.int32)
-    up[dimer[forward]] = forward.nonzero()[0]
-    down[dimer[backward]] = backward.nonzero()[0]
-    twins = (up >= 0) & (down >= 0)
-    tree = np.zeros(dimer.size + 1, bool)  # the last element answers for -1, an entry that is not given
+    is_tree = np.zeros(weight.size, bool)
     for positions in entries.trees.values():
-        tree[positions] = True
-    symbolic = twins & (tree[up] | tree[down])
+        is_tree[positions] = True
+    has_tree = is_tree[up] | is_tree[down]
+    is_symbolic = has_tree & (up != NOT_GIVEN) & (down != NOT_GIVEN)
+    if (wrong := (np.abs(mismatch) > entries.rounding()) & ~is_symbolic).any():
+        k = wrong.argmax()
+        values = "" if has_tree[k] else f", {weight[up[k]]:.12g} and {weight[down[k]]:.12g},"
+        raise ModelError(_not_conjugates(matrix.where, places, dimer[max(up[k], down[k])], values), remedy)
 
-    weight = np.concatenate([entries.weight, [0]])
-    mismatch = np.abs(weight[up] - weight[down].conj()) * ((twins | entries.is_matrix) & ~symbolic)
-    if has_any(mismatch) and (wrong := mismatch > entries.rounding()).any():
-        s = int(wrong.argmax())
-        values = "" if tree[up[s]] or tree[down[s]] else f", {weight[up[s]]:.12g} and {weight[down[s]]:.12g},"
-        raise ModelError(_not_conjugates(matrix.where, places, s, values), remedy)
-    repeated[down[twins]] = True
-
-    listed = symbolic.nonzero()[0]
-    both = zip(entries.values(up[listed]), entries.values(down[listed]), strict=True)
-    distinct = {nodes: s for nodes, s in zip(both, listed.tolist(), strict=True) if not _is_surely_real(*nodes)}
-    conjugacies = [Conjugacy(*nodes, _not_conjugates(matrix.where, places, s), remedy) for nodes, s in distinct.items()]
-    return conjugacies, repeated
+    up, down = up[is_symbolic], down[is_symbolic]
+    both = zip(entries.values(up), entries.values(down), strict=True)
+    distinct = {nodes: s for nodes, s in zip(both, dimer[up].tolist(), strict=True) if not _is_surely_real(*nodes)}
+    return [Conjugacy(*nodes, _not_conjugates(matrix.where, places, s), remedy) for nodes, s in distinct.items()]
 
 
 def _is_surely_real(node: Node, mirror: Node) -> bool:
@@ -158,8 +139,8 @@ def _by_place(drive: Placed, places: Places) -> tuple[np.ndarray, np.ndarray]:
     """A matrix's H_ij and H_ji on each dimer, followed by its diagonal."""
     dimers, weight = len(places.pairs), drive.entries.weight
     up, down = np.zeros((2, dimers + len(places.labels)), complex)
-    forward, backward = drive.directions(places)
-    place = np.where(drive.dimer == DIAGONAL, dimers + drive.row, drive.dimer)
+    dimer, diagonal, forward, backward, *_ = drive.roles
+    place = np.where(diagonal, dimers + drive.row, dimer)
     up[place[~backward]] = weight[~backward]
     down[place[~forward]] = weight[~forward]
     return up, down

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from dimerode.model.bath import Bath, read_baths
-from dimerode.model.couplings import Couplings, Entries, find_dimers, locate, read_couplings
+from dimerode.model.couplings import Couplings, Entries, locate, read_couplings
 from dimerode.model.description import as_html, as_text
+from dimerode.model.dimers import find_dimers
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.expression import ONE, Node, evaluate
 from dimerode.model.hamiltonian import Placed, decay_matrix_terms, hamiltonian_terms
@@ -22,6 +23,7 @@ from dimerode.model.rates import (
     PerSite,
     jump_terms,
     listed_terms,
+    locate_jumps,
     locate_operators,
     read_collapse,
     read_jumps,
@@ -109,7 +111,7 @@ class Network:
         if isinstance(per_site["decay"], Entries):
             matrices.append(("decay", per_site["decay"], ONE))
         pairs, placed = _place(matrices, labels)
-        places = Places(labels, pairs, np.array(locate(jumps, labels, "jumps")).T, locate_operators(collapse, labels))
+        places = Places(labels, pairs, locate_jumps(jumps, labels), locate_operators(collapse, labels))
 
         terms, conjugacies = hamiltonian_terms(placed[0], placed[1 : 1 + len(driven)], places, bool(hermitian))
         for kind, given in per_site.items():
@@ -248,10 +250,10 @@ def _place(matrices: list[tuple[str, Entries, Node]], labels: Labels) -> tuple[n
     """The dimers that some matrices make, and where each one's entries lie among them."""
     located = [locate(entries, labels, where) for where, entries, _ in matrices]
     ends = [(row, col, entries.is_matrix) for (row, col), (_, entries, _) in zip(located, matrices, strict=True)]
-    pairs, dimers = find_dimers(ends, len(labels))
+    pairs, roles = find_dimers(ends, len(labels))
     return pairs, [
-        Placed(where, entries, factor, row, dimer)
-        for (where, entries, factor), (row, _), dimer in zip(matrices, located, dimers, strict=True)
+        Placed(where, entries, factor, row, own)
+        for (where, entries, factor), (row, _), own in zip(matrices, located, roles, strict=True)
     ]
 
 

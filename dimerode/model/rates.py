@@ -107,6 +107,11 @@ def read_jumps(given: Couplings | None, unit: str | None) -> Entries:
     return entries
 
 
+def locate_jumps(jumps: Entries, labels: Labels) -> np.ndarray:
+    """Each jump's source and target among the network's sites."""
+    return np.zeros((0, 2), np.int32) if jumps is NO_JUMPS else np.array(locate(jumps, labels, "jumps")).T
+
+
 def jump_terms(jumps: Entries) -> list[Term]:
     """The terms of the jumps, in their order."""
     weight = _without_rounding(jumps.weight, jumps.precision, jumps.trees)

@@ -106,10 +106,8 @@ class Places(NamedTuple):
 
 def by_tree(weight: np.ndarray, trees: dict[Node, np.ndarray]) -> Iterator[tuple[Node, np.ndarray]]:
     """Each tree with the positions of its entries; the plain numbers come first, under ONE."""
-    numbers = np.ones(weight.size, bool)
-    for positions in trees.values():
-        numbers[positions] = False
-    yield ONE, numbers.nonzero()[0].astype(np.int32)
+    numbers = np.arange(weight.size, dtype=np.int32)
+    yield ONE, np.delete(numbers, np.concatenate([*trees.values()])) if trees else numbers
     yield from trees.items()
 
 

@@ -1,5 +1,6 @@
 """How long the steps are, how much room they need, and what they cost."""
 
+import cmath
 import math
 from collections.abc import Sequence
 
@@ -135,33 +136,39 @@ def chebyshev_series(
 ) -> tuple[np.ndarray, Chebyshev]:
     """Each group's radius, and its steps over a window. `rate` is the error allowed for each unit of time.
 
-    The box around the numerical range is moved by its mean rate, and an ellipse is laid through its corners.
     `density_of_outputs` counts the outputs in the window, each by the part of the state that it holds.
     """
-    width, fastest, slowest = (
-        lanes.by_group(bounds.width),
-        lanes.by_group(bounds.fastest),
-        -lanes.by_group(-bounds.slowest),
-    )
-    damping = np.zeros(lanes.groups) if problem.may_grow else np.maximum(fastest + slowest, 0) / 2
-    spread = np.maximum(fastest - damping, damping - slowest)
-    span = max(span, math.sqrt(TINY))
+    leak = problem.equation.loss().constant.max(axis=1) if problem.density else bounds.fastest
+    sides = (lanes.by_group(bound).tolist() for bound in (bounds.width, bounds.fastest, -bounds.slowest, leak))
+    boxes, span = list(zip(*sides, strict=True)), max(span, math.sqrt(TINY))
+    steps = {box: _chebyshev_step(problem, *box, span, density_of_outputs, rate) for box in set(boxes)}
+    radius, *fields = np.array([steps[box] for box in boxes], order="F").T
+    return radius, Chebyshev(*fields)
+
+
+def _chebyshev_step(
+    problem: Problem, width: float, fastest: float, gain: float, leak: float, span: float, outputs: float, rate: float
+) -> tuple[float, ...]:
+    """One group's radius, and its fields of `Chebyshev`. `gain` is minus its slowest rate, and `leak` its fastest loss.
+
+    The box around the numerical range is moved by its mean rate, and an ellipse is laid through its corners.
+    """
+    damping = 0.0 if problem.may_grow else max(fastest - gain, 0.0) / 2
+    spread = max(fastest - damping, damping + gain)
     radius = width + 2 * spread + 1e-3 / span + 0.1 * damping  # never zero, nor so small that the factor underflows
-    growth = np.arccosh((width + 1j * spread) / radius).real + 1e-9  # of the terms, as a logarithm
+    growth = cmath.acosh(complex(width, spread) / radius).real + 1e-9  # of the terms, as a logarithm
 
     # Long steps waste fewer terms, but every output within a step costs a sum over all of them.
-    crowding = 0.1 * density_of_outputs / (radius * span)
-    z = np.minimum((5.3 / (crowding + 0.002)) ** 0.6, LONGEST_TALLIED if problem.integrands.i.size else LONGEST)
-    cancellation = np.where(rate > NEAR_ROUNDING * radius, CANCELLATION, CANCELLATION_NEAR_ROUNDING)
-    z = np.minimum(z, cancellation / np.maximum(np.sinh(growth) - damping / radius, TINY))
-    z = np.minimum(z, LONGEST / (1 + 2 * growth))  # which keeps the terms within MAX_TERMS
+    crowding = 0.1 * outputs / (radius * span)
+    z = min((5.3 / (crowding + 0.002)) ** 0.6, LONGEST / (1 + 2 * growth))  # which keeps the terms within MAX_TERMS
+    cancellation = CANCELLATION if rate > NEAR_ROUNDING * radius else CANCELLATION_NEAR_ROUNDING
+    z = min(z, cancellation / max(math.sinh(growth) - damping / radius, TINY))
     # An error must also stay small beside what is left of a state that the step drains.
-    slowest = np.maximum(slowest, 0)
-    leak = lanes.by_group(problem.equation.loss().constant.max(axis=1)) if problem.density else fastest
-    z = np.minimum(z, cancellation * radius / np.maximum(leak - slowest, 1e-9 * radius))
+    slowest = max(-gain, 0.0)
+    z = min(z, cancellation / max((leak - slowest) / radius, 1e-9))
     if problem.integrands.i.size:
-        z = np.minimum(z, LONGEST_TALLIED * radius / np.maximum(width + damping + spread, 1e-9 * radius))
-    return radius, Chebyshev(np.maximum(z, 1) / radius, np.exp(growth), damping, slowest)
+        z = min(z, LONGEST_TALLIED / max((width + damping + spread) / radius, 1.0))
+    return radius, max(z, 1.0) / radius, math.exp(growth), damping, slowest
 
 
 def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int]:
