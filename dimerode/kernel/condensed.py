@@ -10,6 +10,7 @@ from dimerode.kernel.block import (
     entry,
     fill,
     gather,
+    load,
     load_from,
     minus_i,
     row_of,
@@ -33,12 +34,13 @@ class Rows(NamedTuple):
 
 @by_reference
 class Condensed(NamedTuple):
-    """H. Most of a lattice's entries are plain, and so are those of a sweep over drives.
+    """H. Off its diagonal, most of a lattice's entries are plain, and so are those of a sweep over drives.
 
     Of the others, block b's real ones begin at start[2b]. Its complex ones begin at start[2b + 1], and count twice.
     """
 
-    plain: Rows  # one real weight for all the lanes, on consecutive elements
+    diagonal: np.ndarray  # (groups, blocks, lanes) its constant real part; no blocks if it has none
+    plain: Rows  # one real weight for all the lanes, on consecutive elements. They come in twos
     others: Rows
 
 
@@ -54,17 +56,18 @@ def condensed_stage(
     last: int,
 ) -> Block:
     """dc = −i H c dt, on the pairs of blocks from `first` to `last`."""
-    own = row_of(h.plain.weight, group)
+    own, diagonal = row_of(h.plain.weight, group), h.diagonal[row_of(h.diagonal, group)]
     plain_start, plain_source, plain_weight = h.plain.start, h.plain.source, h.plain.weight[own]
     start, source, weight = h.others.start, h.others.source, h.others.weight[own]
     p, k = entry(plain_start, 2 * first), entry(start, 4 * first)
     squares, turn = fill(0.0), conj(fill(dt))
     for b in range(2 * first, 2 * last):
-        row = fill(0.0)
+        row = spread(diagonal, b) * load(c, b) if len(diagonal) else fill(0.0)
         while p < entry(plain_start, b + 1):
             short_loop()
             row += plain_weight[np.uint64(p)] * load_from(c, entry(plain_source, p))
-            p += 1
+            row += plain_weight[np.uint64(p + 1)] * load_from(c, entry(plain_source, p + 1))
+            p += 2
         if k < entry(start, 2 * b + 2):
             while k < entry(start, 2 * b + 1):
                 short_loop()

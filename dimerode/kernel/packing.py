@@ -134,16 +134,20 @@ def _is_plain(source: np.ndarray, weight: np.ndarray, k: int) -> bool:
 
 @Kernel
 def set_plain_apart(start: np.ndarray, source: np.ndarray, weight: np.ndarray, plain: Rows) -> None:
-    """Move the plain entries out of what `place_entries` has filled, and close up the others."""
-    moved, begin = 0, start[0]
+    """Move the plain entries out of what `place_entries` has filled, and close up the others.
+
+    A block with an odd number of them reads its last place once more, with a weight that is left at zero.
+    """
+    moved, filled, begin = 0, 0, start[0]
     for part in range(len(start) - 1):  # each block's real entries, then its complex ones
         for k in range(begin, start[part + 1]):
             if part % 2 == 0 and _is_plain(source, weight, k):
-                plain.source[np.uint64(moved)] = REALS // source.shape[1] * source[k, 0]
+                place = REALS // source.shape[1] * source[k, 0]
+                plain.source[np.uint64(filled)] = plain.source[np.uint64(filled + 1)] = place
                 for group in range(len(weight)):
                     short_loop()
-                    plain.weight[group, np.uint64(moved)] = weight[group, k, 0]
-                moved += 1
+                    plain.weight[group, np.uint64(filled)] = weight[group, k, 0]
+                moved, filled = moved + 1, filled + 1
             elif moved:
                 for lane in range(source.shape[1]):
                     short_loop()
@@ -151,8 +155,8 @@ def set_plain_apart(start: np.ndarray, source: np.ndarray, weight: np.ndarray, p
                 for group in range(len(weight)):
                     for lane in range(LANES):
                         weight[group, np.uint64(k - moved), lane] = weight[group, k, lane]
-        begin = start[part + 1]
-        start[part + 1], plain.start[part // 2 + 1] = begin - moved, moved
+        begin, filled = start[part + 1], filled + filled % 2
+        start[part + 1], plain.start[part // 2 + 1] = begin - moved, filled
 
 
 @Kernel

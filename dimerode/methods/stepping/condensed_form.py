@@ -5,19 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dimerode.equation.graph import Graph
-from dimerode.kernel.block import LANES, PAIR
+from dimerode.kernel.block import LANES, PAIR, SPREAD_ORDER
 from dimerode.kernel.condensed import Condensed, Rows
 from dimerode.kernel.packing import breadth_first, set_plain_apart
 from dimerode.methods.stepping.packing import (
     Packed,
     Sliced,
     Spreading,
+    aligned,
+    by_group,
     gather_places,
     graph_entries,
     sliced,
     tile,
 )
 from dimerode.model.counting import parts_in
+from dimerode.model.reductions import has_any
 
 CHUNK = 32  # pairs that a condensed stage takes at a time, so that what follows it finds them in the nearest cache
 REORDER = 64  # from this many sites, it pays to number them from where the wave starts and skip the rest
@@ -34,21 +37,33 @@ def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> P
     if width > 1 and graph.size >= REORDER:
         numbering = _number(graph, seeds)
         row, spreading = numbering.row, numbering.spreading(pairs)
-    constant, (i, j, weight), channel = graph_entries(graph, row)
+    diagonal, rest = _set_diagonal_apart(graph, row, 2 * pairs, who)
+    constant, (i, j, weight), channel = graph_entries(rest, row)
     tiling, shift = tile(j // rows, channel, pairs, CHUNK if spreading else pairs)
     matrix = sliced([*constant, (i, j + shift * rows, weight)], 2 * pairs, width, who)
-    return Packed(_condensed(matrix), tiling, row, spreading=spreading)
+    return Packed(_condensed(diagonal, matrix), tiling, row, spreading=spreading)
 
 
-def _condensed(matrix: Sliced) -> Condensed:
+def _set_diagonal_apart(graph: Graph, row: np.ndarray, blocks: int, who: np.ndarray) -> tuple[np.ndarray, Graph]:
+    """The real part of the constant energies in blocks, and the graph without it."""
+    energy = graph.energy.constant
+    if not has_any(energy.real):
+        return np.zeros((1, 0, LANES)), graph
+    grouped = by_group(energy.real, who)
+    in_rows = np.zeros((len(grouped), blocks * LANES // who.shape[1], who.shape[1]))
+    in_rows[:, row] = grouped
+    diagonal = aligned(len(grouped), blocks, LANES, dtype=float, zeros=False)
+    diagonal[..., SPREAD_ORDER] = in_rows.reshape(diagonal.shape)
+    return diagonal, graph._replace(energy=graph.energy._replace(constant=energy - energy.real))
+
+
+def _condensed(diagonal: np.ndarray, matrix: Sliced) -> Condensed:
     start, source, weight = matrix
-    plain = Rows(
-        start=np.zeros(len(start) // 2 + 1, np.uint32),
-        source=np.empty(len(source), np.uint32),
-        weight=np.empty(weight.shape[:2]),
-    )
+    blocks = len(start) // 2
+    room = len(source) + blocks + 1
+    plain = Rows(np.zeros(blocks + 1, np.uint32), np.zeros(room, np.uint32), np.zeros((len(weight), room)))
     set_plain_apart(start, source, weight, plain)
-    return Condensed(plain, others=Rows(start, gather_places(source[: start[-1]]), weight))
+    return Condensed(diagonal, plain, others=Rows(start, gather_places(source[: start[-1]]), weight))
 
 
 class _Numbering(NamedTuple):
