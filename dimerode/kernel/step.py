@@ -34,6 +34,7 @@ from dimerode.kernel.team import leads, meet, peek
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
 MOST_RADIANS, SHORTER = 1e6, 16  # a longer trial's terms could overflow, so it is made so many times shorter
 MOST_GROWTH, SAFETY = 4.0, 0.99  # of the next trial over this step, and of the length that should just do
+UNSURE = 2  # a Taylor step may well need so many terms fewer than the one before
 UNDERFLOW = 1e-150  # sizes are roots of sums of squares
 STAGES = {Dimers: dimer_stage, Condensed: condensed_stage, Density: density_stage}
 
@@ -60,6 +61,14 @@ class Taken(NamedTuple):
     last: int
     stages: int
     spare: float
+
+
+class Terms(NamedTuple):
+    """The terms k0…k1 of a series, which fill the slots from 0."""
+
+    k0: int
+    k1: int
+    done: int  # so many of them are in the step's end already
 
 
 def apply_stage(
@@ -114,15 +123,14 @@ def _list_points(times: np.ndarray, tallied: bool, t: float, end: float, elapsed
 
 
 @jit
-def _sum_terms(
-    run: Run, y: np.ndarray, outputs: np.ndarray, points: int, k0: int, k1: int, first: int, last: int
-) -> None:
-    """Add the terms k0…k1, which fill the slots from 0, to the step's end `y` and to the points within it."""
+def _sum_terms(run: Run, y: np.ndarray, outputs: np.ndarray, points: int, some: Terms, first: int, last: int) -> None:
+    """Add some terms to the step's end `y` and to the points within it."""
+    k0, k1, done = some
     terms, basis = run.shared.terms, run.own.basis
     selection = run.tallies.selection if len(run.tallies.nodes) else run.outputs.selection
     within = run.tallies.nodes if len(run.tallies.nodes) else outputs
     for pair in range(first, last):
-        add_terms(y, pair, terms, pair, basis[0], k0, k1)
+        add_terms(y, pair, terms[done:], pair, basis[0], k0 + done, k1)
         if selection.before[pair + 1] > selection.before[pair]:
             for k in range(points):
                 count = min(k1, run.own.counts[k + 1])
@@ -163,7 +171,7 @@ def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at:
                 recurrence = Recurrence(dt * damping, 1.0 if k > 1 else 0.0, terms[slot - 2] if k > 1 else previous)
                 apply_stage(stage, group, previous, terms[slot], dt, recurrence, low, high)
             if slot == slots - 1 or k == count - 1:
-                _sum_terms(run, y, outputs, points, k - slot, k + 1, low, high)
+                _sum_terms(run, y, outputs, points, Terms(k - slot, k + 1, np.int64(0)), low, high)
         meet(chunks)
         k0 = k1
     first, last = pairs_of(reach)
@@ -210,6 +218,11 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     allowed, error, order = allowed * own.sizes[0] + UNDERFLOW, 0.0, 0
     enough = (allowed + spare * own.sizes[0]) / envelope
 
+    # A large state adds up the terms that it expects to need while they are still in the cache.
+    early = expected - UNSURE if deepest_sweep(chunks) > 1 else 0
+    for n in range(early):
+        own.basis[0, n] = envelope
+
     n0: Any = np.int64(0)
     converged, planned = False, 0
     while n0 <= series.order and not converged and not peek(shared.stop):
@@ -228,6 +241,8 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
                 shared.squares[n, c] = squared_size(run, squares)
             if n < series.order:
                 convolve(run.tiling, c, own, shared.terms, n, low, high)
+            if n + 1 == min(n1, early):
+                _sum_terms(run, y, outputs, np.int64(0), Terms(np.int64(0), n + 1, n0), low, high)
         meet(chunks)
         for n in range(max(n0, 1), n1):
             order = n
@@ -257,7 +272,8 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
             basis[n] = power
             power *= fraction
     begin, stop = my_chunks(chunks, first, last)
-    _sum_terms(run, y, outputs, points, np.int64(0), order + 1, *pairs_in(chunks, begin, stop, first, last))
+    some = Terms(np.int64(0), order + 1, early if room >= 1 and 0 < early <= order else 0)
+    _sum_terms(run, y, outputs, points, some, *pairs_in(chunks, begin, stop, first, last))
     meet(chunks)
     left = spare + control.rate * h - envelope * error / (own.sizes[0] + UNDERFLOW) if converged else 0.0
     return Taken(end, first, last, order, min(max(left, 0.0), control.rate * h))

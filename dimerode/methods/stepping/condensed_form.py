@@ -22,7 +22,7 @@ from dimerode.methods.stepping.packing import (
 from dimerode.model.counting import parts_in
 from dimerode.model.reductions import has_any
 
-CHUNK = 32  # pairs that a condensed stage takes at a time, so that what follows it finds them in the nearest cache
+CHUNK = 64  # pairs that a condensed stage takes at a time, so that what follows it finds them in the nearest cache
 REORDER = 64  # from this many sites, it pays to number them from where the wave starts and skip the rest
 FILLED = 0.5  # a wave that starts on this part of the sites leaves little to skip
 NARROWER = 2  # the user's own order of such sites is kept, unless another has a band this many times narrower
