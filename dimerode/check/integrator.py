@@ -11,7 +11,7 @@ from dimerode.equation.bounds import bounds_over
 from dimerode.equation.equation import Equation
 from dimerode.equation.generator import tier_entries
 from dimerode.equation.noise import Thermal
-from dimerode.equation.pieces import Fitter
+from dimerode.equation.pieces import Fitter, piece_length
 from dimerode.model.expression import walk
 from dimerode.model.model import Model
 from dimerode.model.terms import Operators
@@ -67,7 +67,8 @@ class Integrator:
         if not self.equation.drives:
             yield np.array(self.span)
             return
-        fitter = Fitter(self.equation, float(self.bounds.strength.sum()), self.bounds.pace / 8, self.direction)
+        length = 8 * piece_length(self.bounds.pace)
+        fitter = Fitter(self.equation, float(self.bounds.strength.sum()), length, self.direction)
         clock, stop = self.direction * self.span[0], self.direction * self.span[1]
         horizon = stop - clock
         while clock < stop:

@@ -21,6 +21,7 @@ WINDOW = 400_000  # the samples that one window aims to take at once
 CROWD = 4096  # once so many pieces do not fit, it is asked whether they ever will,
 FOLLOWED = 256  # by following so many of them
 MOST_PIECES = 3e7  # in one window
+FAINT, MOST_NOISY_PIECES = 1e-5, 2e5  # far fewer, if a callable misses them by only this part of its size
 FINEST = 1e-10  # of t: a drive is hopeless if, in pieces narrower than this,
 MULTIPLYING = 0.75  # this part of the halves still do not fit. At jumps, one half in two does
 
@@ -66,14 +67,19 @@ class _Crowded(Exception):
     """A window needs more pieces than memory should hold. The arguments are the drive at fault, and a time."""
 
 
+def piece_length(pace: float) -> float:
+    """How long pieces must be not to shorten the steps under an H of roughly this size."""
+    return PIECE_RADIANS / max(pace, TINY)
+
+
 class Fitter:
     """Fits a batch's drives window by window, on pieces that all of them share, in constant memory.
 
     Its clock is `direction` × t, so that it always runs forwards.
     """
 
-    def __init__(self, equation: Equation, strength: float, pace: float, direction: int) -> None:
-        """`strength` bounds what an error of 1 in every curve does to H; `pace` is a rough size of H."""
+    def __init__(self, equation: Equation, strength: float, length: float, direction: int) -> None:
+        """`strength` bounds what an error of 1 in every curve does to H. Pieces are first tried at this `length`."""
         self.equation, self.strength, self.direction = equation, strength, direction
         self.curves = sum(drive.variants * (1 + drive.is_complex) for drive in equation.drives)
         leaves = [[node for node in walk(drive.node) if node.timed and not node.args] for drive in equation.drives]
@@ -86,7 +92,7 @@ class Fitter:
         self.rule = _rule(6 if plain else TERMS)  # six terms hold a cubic, and two more to show that they do
         self.terms = len(self.rule.to_powers)
         self.capacity = max(4, WINDOW // (self.rule.x.size * self.curves))
-        self.guess = np.inf if plain else PIECE_RADIANS / max(pace, TINY)
+        self.length = np.inf if plain else length
         self.rewind()
 
     def rewind(self) -> None:
@@ -114,13 +120,13 @@ class Fitter:
         if self.adopted and (begin, stop) == (self.adopted.edges[0], self.adopted.edges[-1]):
             return self.adopted
         self.error, self.horizon = rate / max(self.strength, TINY), horizon
-        span = min(stop - begin, self.stride, 64 * self.guess if self.stride == np.inf else np.inf)
+        span = min(stop - begin, self.stride, 64 * self.length if self.stride == np.inf else np.inf)
         first = int(self.knots.searchsorted(begin, "right"))
         if first + self.capacity < self.knots.size:
             span = min(span, self.knots[first + self.capacity] - begin)
         for _ in range(6):
             end = stop if span > 0.99 * (stop - begin) else max(begin + span, np.nextafter(begin, stop))
-            count = max(1, math.ceil(min((end - begin) / self.guess, self.capacity)))
+            count = max(1, math.ceil(min((end - begin) / self.length, self.capacity)))
             edges = begin + (end - begin) / count * np.arange(count + 1)
             edges[-1] = end
             if self.knots.size or end - begin < 4 * count * math.ulp(end):
@@ -143,13 +149,17 @@ class Fitter:
     def _too_rough(self, drive: Drive, clock: float) -> SolverError:
         return SolverError(
             f"{self.equation.blame(drive, 0, self.direction * clock, 'is too rough to follow')}: it is noisy there, as "
-            "values in single precision are, or singular, or it oscillates without end",
-            Remedy("Compute it in doubles, smooth it, or give it as dm.Samples", "Smooth it, or give it as samples"),
+            "rounded values or those in single precision are, or singular, or it oscillates without end",
+            Remedy(
+                "Compute it in doubles, smooth it, give it as dm.Samples, or raise tol above its noise",
+                "Smooth it, or give it as samples",
+            ),
         )
 
     def _forecast(self, low: np.ndarray, high: np.ndarray, culprit: Drive) -> None:
         """Refuse at once pieces that would split without end, by following a sample of them (Knuth's estimate)."""
         needed, weight, unresolved = 0.0, 1.0, self.unresolved
+        most = MOST_NOISY_PIECES if self._is_noisy(culprit, low, high) else MOST_PIECES
         while low.size:
             if low.size > FOLLOWED:
                 picks = np.linspace(0, low.size - 1, FOLLOWED).astype(int)
@@ -158,10 +168,19 @@ class Fitter:
             _, bad, breaks, _ = self._try(low, high)
             needed += weight * (tried - bad.sum())
             finest = (high - low)[bad] < FINEST * np.abs(high[bad])
-            if needed + weight * bad.sum() > MOST_PIECES or finest.sum() > max(MULTIPLYING * tried, FOLLOWED / 8):
+            if needed + weight * bad.sum() > most or finest.sum() > max(MULTIPLYING * tried, FOLLOWED / 8):
                 raise self._too_rough(culprit, low[bad.argmax()])
             low, high = _split(low[bad], high[bad], breaks)
         self.unresolved = unresolved
+
+    def _is_noisy(self, drive: Drive, low: np.ndarray, high: np.ndarray) -> bool:
+        """Whether a callable all but fits most of some pieces, as one does whose values are rounded to a few digits."""
+        if not any(node.op == "callable" for node in walk(drive.node)):
+            return False
+        some = slice(None, None, 1 + low.size // FOLLOWED)
+        clock = low[some, None] + (high - low)[some, None] * self.rule.fraction
+        curves = self.equation.curves(drive, self.direction * clock)
+        return bool(np.median(self.rule.error(curves).max(axis=0)) < FAINT * np.abs(curves).max())
 
     def _refine(self, edges: np.ndarray) -> Window:
         low, high = edges[:-1], edges[1:]

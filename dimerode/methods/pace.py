@@ -68,9 +68,7 @@ def scales_of(problem: Problem, bounds: Bounds) -> Scales:
 
 def fitter_for(problem: Problem, bounds: Bounds) -> Fitter:
     """A fitter whose pieces are as long as the drives allow."""
-    fitter = Fitter(problem.equation, float(bounds.strength.sum()), bounds.pace, problem.direction)
-    fitter.guess = max(fitter.guess, problem.duration)
-    return fitter
+    return Fitter(problem.equation, float(bounds.strength.sum()), np.inf, problem.direction)
 
 
 def first_window(problem: Problem, bounds: Bounds) -> Window | None:

@@ -5,7 +5,7 @@ import numpy as np
 from dimerode.equation.bounds import bounds_over
 from dimerode.equation.equation import Equation
 from dimerode.equation.parts import part_of
-from dimerode.equation.pieces import Fitter
+from dimerode.equation.pieces import Fitter, piece_length
 from dimerode.equation.problem import Problem
 from dimerode.equation.quantity import stack
 from dimerode.model.errors import ModelError
@@ -186,8 +186,8 @@ def _reach(model: Model, start: float, direction: int) -> float:
 def _pieces(equation: Equation, start: float, direction: int, length: float) -> tuple[np.ndarray, np.ndarray]:
     """Where each piece of the drives begins, counted from the start, and its width."""
     bounds = bounds_over(equation, (start, start + direction * length), equation.noisy())
-    fitter, begin = Fitter(equation, float(bounds.strength.sum()), bounds.pace, direction), direction * start
-    fitter.guess = max(fitter.guess, length / PIECES)  # the pieces need not suit a stepper
+    first = max(piece_length(bounds.pace), length / PIECES)  # the pieces need not suit a stepper
+    fitter, begin = Fitter(equation, float(bounds.strength.sum()), first, direction), direction * start
     edges = np.array([begin])
     while edges[-1] < begin + length:
         edges = np.append(edges, fitter.fit(edges[-1], begin + length, FIT / length, length).edges[1:])

@@ -73,6 +73,8 @@ def test_a_number_in_single_precision_does_not_make_the_time_so():
     [
         (lambda t, draw=np.random.default_rng(0).random: draw(), "different values each time"),  # noqa: B008
         (lambda t: np.cos(np.float32(t)), "single precision"),
+        (lambda t: np.float32(np.cos(t)), "single precision"),
+        (lambda t: np.round(np.cos(t / 10), 6), "rounded"),
         (lambda t, draw=np.random.default_rng(0).normal: np.cos(t) + 1e-3 * draw(), "different values"),  # noqa: B008
         ("sin(1/(t - 0.5))", "oscillates without end"),
         ("cos(1/(t - 3.3)**2)", "oscillates without end"),

@@ -10,7 +10,7 @@ import numpy as np
 from dimerode.equation.binding import bind
 from dimerode.equation.bounds import bounds_over
 from dimerode.equation.equation import Equation, TurnedComplex
-from dimerode.equation.pieces import Fitter
+from dimerode.equation.pieces import Fitter, piece_length
 from dimerode.execution.batches import Job
 from dimerode.model.ensemble import random_words
 from dimerode.model.errors import ModelError, SolverError
@@ -91,7 +91,7 @@ def smooth_pieces(equation: Equation, begin: float, end: float, horizon: float) 
     """The edges of pieces on which every drive is smooth, a window at a time, from `begin` to `end`."""
     direction = 1 if end > begin else -1
     strength = max(np.abs(quantity.weight).max(initial=0) for quantity in equation.quantities())
-    fitter = Fitter(equation, float(strength), RADIANS / abs(end - begin), direction)
+    fitter = Fitter(equation, float(strength), piece_length(RADIANS / abs(end - begin)), direction)
     clock = direction * begin
     while clock < direction * end:
         edges = fitter.fit(clock, direction * end, FIT / horizon, horizon).edges

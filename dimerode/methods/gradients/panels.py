@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from dimerode.equation.bounds import Bounds
 from dimerode.equation.equation import Equation
-from dimerode.equation.pieces import TERMS, Fitter, Window
+from dimerode.equation.pieces import TERMS, Fitter, Window, piece_length
 from dimerode.model.doubles import TINY
 from dimerode.monitor import Monitor
 
@@ -90,7 +90,7 @@ class Fits:
     def __init__(self, equation: Equation, bounds: Bounds, until: float, tol: float, monitor: Monitor) -> None:
         self.until, self.rate, self.monitor = until, tol / until, monitor
         strength, pace = max(float(bounds.strength.sum()), 1 / until), max(bounds.pace - bounds.damping.max(), 0.0)
-        self.fitter = Fitter(equation, strength, pace, 1) if equation.drives else None
+        self.fitter = Fitter(equation, strength, piece_length(pace), 1) if equation.drives else None
         self.whole: Window | None = None  # if one window has held the whole run
 
     def __iter__(self) -> Iterator[Window]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dimerode.equation.bounds import Bounds
+from dimerode.equation.pieces import piece_length
 from dimerode.equation.problem import Problem
 from dimerode.kernel.arrays import MAX_ORDER, MAX_POINTS, MAX_TERMS, Chebyshev, Chunks, Scratch, Shared, Taylor, Tiling
 from dimerode.kernel.block import LANES, PAIR
@@ -122,14 +123,14 @@ def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0
     return Taylor(order - lower, trial, bend=np.zeros(lanes.groups))
 
 
-def fitted_pace(problem: Problem, bounds: Bounds, lanes: Lanes) -> float:
-    """The pace that the drives' first pieces are cut for.
+def first_piece(problem: Problem, bounds: Bounds, lanes: Lanes) -> float:
+    """How long the drives' pieces are first tried.
 
     Pieces that are too long cost the fit another round, and those that are too short end steps early. A dear stage
     makes the second worse, above all in a dense network, whose bounds are far too large.
     """
     stage = len(problem.who) * ENTRY_SECONDS * _entries(problem, bounds, lanes.lanes) / lanes.groups
-    return bounds.pace / min(max(1.0, stage / DEAR_STAGE), LONGEST_PIECES)
+    return piece_length(bounds.pace) * min(max(1.0, stage / DEAR_STAGE), LONGEST_PIECES)
 
 
 def chebyshev_series(

@@ -17,7 +17,7 @@ from dimerode.methods.stepping.control import (
     FIT,
     SERIES,
     chebyshev_series,
-    fitted_pace,
+    first_piece,
     own_room,
     shared_room,
     stepping_work,
@@ -62,8 +62,8 @@ class Stepping(Method):
 
         self.fitter = self.taylor = None
         if problem.equation.drives:
-            strength, pace = float(bounds.strength.sum()), fitted_pace(problem, bounds, lanes)
-            self.fitter = Fitter(problem.equation, strength, pace, self.direction)
+            strength, length = float(bounds.strength.sum()), first_piece(problem, bounds, lanes)
+            self.fitter = Fitter(problem.equation, strength, length, self.direction)
             self.taylor = taylor_series(problem, bounds, lanes, SHADOW_ORDERS if is_shadow else 0)
         self.shared = shared_room(lanes, self.taylor, monitor)
         self.team = team_chunks(lanes, self.shared, monitor)

@@ -112,7 +112,6 @@ class March:
         """The edges of the next pieces, and their coefficients."""
         if self.fitter is None:
             return np.array([self.clock, stop]), np.ones((1, 1, 1))
-        self.fitter.guess = max(self.fitter.guess, self.horizon)
         window: Window = self.fitter.fit(self.clock, stop, FIT * self.tol / self.horizon, self.horizon)
         driven = window.coefficients[:, self.problem.equation.wiring()[0]].swapaxes(1, 2)
         constant = np.zeros((*driven.shape[:2], 1))
