@@ -10,7 +10,7 @@ from dimerode.model.frames import Film
 from dimerode.model.model import Model
 from dimerode.model.positivity import require_positive_decay
 from dimerode.model.sweep import Members
-from dimerode.model.terms import HAMILTONIAN, RATES, Conjugacy, Term
+from dimerode.model.terms import CARRIERS, HAMILTONIAN, RATES, Conjugacy, Term
 from dimerode.model.values import COLUMN
 
 # Where in the run a tree is tried out. The fractions are irrational, so no drive has its zeros on all of them.
@@ -50,6 +50,7 @@ class _Binding:
         self.drives: list[Drive] = []
         self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}  # each with its first channel
         self.channels = 0
+        self.zeros = {carrier: zeros(count) for carrier, count in model.places.counts().items()}
         self.complex_names = {name for name, values in members.params.items() if values.dtype == complex}
 
     def probe(self, node: Node) -> np.ndarray:
@@ -162,7 +163,7 @@ class _Binding:
             values = values.real
         total = self.constants.get(kind)
         if total is None:
-            total = np.zeros((len(values), self.model.places.count(kind)), values.dtype)
+            total = np.zeros((len(values), self.zeros[CARRIERS[kind]].constant.size), values.dtype)
         elif len(values) > len(total) or values.dtype != total.dtype:
             total = total + np.zeros((len(values), 1), values.dtype)
         add_at(total, index, np.broadcast_to(values, (len(total), index.size)) if len(total) > len(values) else values)
@@ -224,7 +225,7 @@ class _Binding:
 
     def quantity(self, kind: str) -> Quantity:
         """The sum of the terms of one kind, with energies as angular frequencies."""
-        nothing = zeros(self.model.places.count(kind))
+        nothing = self.zeros[CARRIERS[kind]]
         if not self.has(kind):
             return nothing
         quantity = Quantity(self.constants.get(kind, nothing.constant))

@@ -39,7 +39,7 @@ class Graph(NamedTuple):
 
     def shifted(self, energy: np.ndarray) -> "Graph":
         """The graph with one energy for each member taken from all its sites."""
-        return self._replace(energy=self.energy._replace(constant=self.energy.constant - energy[:, None]))
+        return Graph(self.size, self.pairs, self.energy.plus(Quantity(-energy[:, None])), self.forward, self.backward)
 
     def plus(self, row: np.ndarray, col: np.ndarray, values: Quantity) -> "Graph":
         """The graph with entries added to H. Those off the diagonal get dimers of their own, one for each pair."""
@@ -95,9 +95,8 @@ class Graph(NamedTuple):
 def site_graph(equation: Equation) -> Graph:
     """The graph of a pure state: H − (i/2)(Γ + trap)."""
     energy, forward, backward = equation.energy, equation.forward, equation.backward
-    for rate in (equation.decay, equation.trap):
-        if not rate.vanishes():
-            energy = energy.plus(rate.times(-0.5j))
+    if not (loss := equation.loss()).vanishes():
+        energy = energy.plus(loss.times(-0.5j))
     if not equation.collective.vanishes():
         forward = forward.plus(equation.collective.times(-0.5j))
         backward = backward.plus(equation.collective.conj().times(-0.5j))

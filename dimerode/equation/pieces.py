@@ -207,7 +207,8 @@ class Fitter:
         moduli = np.abs(series)
         size = moduli.sum(axis=-1, keepdims=True)
         spacing = np.spacing(np.maximum(np.abs(edges[:-1]), np.abs(edges[1:])))
-        self.jitter += ((self.strength * spacing * (size[..., 0] - moduli[..., 0]).max(axis=1)) ** 2).sum()
+        shifts = self.strength * spacing * (size[..., 0] - moduli[..., 0]).max(axis=1)
+        self.jitter += shifts @ shifts
         series[moduli <= 2 * DOUBLE * size] = 0
         if any(drive.offset is not None for drive in self.equation.drives):
             series[..., 0] -= self.equation.offsets()

@@ -18,8 +18,9 @@ def join(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Concatenate arrays of shape (members or 1, n) along n."""
     if len(arrays) == 1:
         return arrays[0]
-    rows = max(map(len, arrays))
-    return np.concatenate([a if len(a) == rows else np.broadcast_to(a, (rows, a.shape[1])) for a in arrays], axis=1)
+    if (rows := max(map(len, arrays))) > 1:
+        arrays = [a if len(a) == rows else np.broadcast_to(a, (rows, a.shape[1])) for a in arrays]
+    return np.concatenate(arrays, axis=1)
 
 
 def add_at(total: np.ndarray, index: np.ndarray, parts: np.ndarray) -> None:
@@ -83,6 +84,8 @@ class Quantity(NamedTuple):
 
     def plus(self, other: "Quantity") -> "Quantity":
         """The sum of two quantities on the same places."""
+        if not other.where.size:
+            return Quantity(self.constant + other.constant, self.where, self.channel, self.weight)
         return _merge(self.constant + other.constant, [self, other], [0, 0])
 
     def take(self, source: np.ndarray) -> "Quantity":

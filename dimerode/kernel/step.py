@@ -66,9 +66,9 @@ class Taken(NamedTuple):
 class Terms(NamedTuple):
     """The terms k0…k1 of a series, which fill the slots from 0."""
 
-    k0: int
-    k1: int
-    done: int  # so many of them are in the step's end already
+    k0: Any
+    k1: Any
+    done: Any  # so many of them are in the step's end already
 
 
 def apply_stage(
@@ -194,6 +194,29 @@ def _useful_degrees(own: Scratch, bounds: np.ndarray, n0: int, n1: int, order: i
 
 
 @inline
+def _first_try(run: Run, at: Place, end: float, piece: int) -> tuple[float, int]:
+    """Expand the drives over a step to `end`, or less if its terms could overflow. Returns its end, and their terms."""
+    control = run.control
+    while True:
+        h = end - at.t
+        strength, terms = expand(run.pieces, piece, at.t, h, CUT / 2 * (control.rate * h + control.floor), run.own)
+        if not strength + h * control.radius[at.group] > MOST_RADIANS:
+            return end, terms
+        end = at.t + h / SHORTER
+
+
+@inline
+def _weigh_terms(own: Scratch, points: int, order: int, h: float, bend: float) -> None:
+    """The weight of each Taylor term at the step's end, and at its other points."""
+    for k in range(points + 1):
+        own.counts[k], basis, fraction = order + 1, own.basis[k], own.elapsed[k] / h
+        weight = np.exp(-bend * fraction * fraction)
+        for n in range(order + 1):
+            basis[n] = weight
+            weight *= fraction
+
+
+@inline
 def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place, limit: float, piece: int) -> Taken:
     """y(t + hτ) = e^(−bend τ²) Σ u_n τ^n, with (n + 1) u_(n+1) = −ih Σ_m H_m u_(n−m) + 2 bend u_(n−1).
 
@@ -203,19 +226,13 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     control, shared, own, chunks = run.control, run.shared, run.own, run.chunks
     group, t, output, first, last, expected, spare = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
-    end = _even_step(t, limit, series.trial[group])
-    while True:
-        h = end - t
-        allowed = control.rate * h + control.floor
-        strength, terms = expand(run.pieces, piece, t, h, CUT / 2 * allowed, own)
-        if not strength + h * control.radius[group] > MOST_RADIANS:
-            break
-        end = t + h / SHORTER
+    end, terms = _first_try(run, at, _even_step(t, limit, series.trial[group]), piece)
+    h = end - t
     bend = min(series.bend[group] * h * h, MOST_BEND)
     bounds, envelope = own.bounds[: max(terms, 2)], np.exp(-bend)
     bounds[0] += h * control.radius[group]
     bounds[1] += 2 * bend
-    allowed, error, order = allowed * own.sizes[0] + UNDERFLOW, 0.0, 0
+    allowed, error, order = (control.rate * h + control.floor) * own.sizes[0] + UNDERFLOW, 0.0, 0
     enough = (allowed + spare * own.sizes[0]) / envelope
 
     # A large state adds up the terms that it expects to need while they are still in the cache.
@@ -265,12 +282,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
         if order > 2:
             series.bend[group] = next_bend(bend, shared.terms, order, at.first, at.last) / (h * h)
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
-    for k in range(points + 1):
-        own.counts[k], basis, fraction = order + 1, own.basis[k], own.elapsed[k] / h
-        power = np.exp(-bend * fraction * fraction)
-        for n in range(order + 1):
-            basis[n] = power
-            power *= fraction
+    _weigh_terms(own, points, order, h, bend)
     begin, stop = my_chunks(chunks, first, last)
     some = Terms(np.int64(0), order + 1, early if room >= 1 and 0 < early <= order else 0)
     _sum_terms(run, y, outputs, points, some, *pairs_in(chunks, begin, stop, first, last))

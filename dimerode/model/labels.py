@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -67,12 +66,13 @@ class Labels:
 
     def find(self, label: Any) -> int | None:
         """The position of a label, or of the text that stands for it in a result; None if there is none."""
-        with suppress(TypeError, ValueError, OverflowError):
+        try:
             if isinstance(self.values, range):
-                whole = isinstance(label, Real) and float(label).is_integer()
+                whole = type(label) is int or (isinstance(label, Real) and float(label).is_integer())
                 return self.values.index(int(label)) if whole else None
             return self._positions.get(label)
-        return None
+        except (TypeError, ValueError, OverflowError):
+            return None
 
     def index(self, label: Any, where: str) -> int:
         """The position of a label that `where` names."""

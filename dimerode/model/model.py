@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,8 +67,12 @@ class Model:
         self.names = written.union(*(function.names for function in self.functions))
         self.required = written.union(*(function.required for function in self.functions))
         self.parts = {term.node: separate(term.node) for term in self.loose_terms}
-        self.users = Counter(drive for parts in self.parts.values() for drive in {drive for _, drive in parts})
         self._require_sound()
+
+    @cached_property
+    def users(self) -> Counter[Node]:
+        """How many distinct trees each drive stands in."""
+        return Counter(drive for parts in self.parts.values() for drive in {drive for _, drive in parts})
 
     def _require_sound(self) -> None:
         """Test what can be tested without the parameters."""

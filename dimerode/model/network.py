@@ -99,8 +99,9 @@ class Network:
         driven = _read_drives(drives, units.energy)
         labels = _order_sites(sites, [base, *(entries for entries, _ in driven)])
         rates = {"decay": decay, "trap": trap, "gain": gain, "dephasing": dephasing, "pump": pump}
-        per_site = {"energy": read_per_site(energy, "energy", labels, units.energy)}
-        per_site |= {kind: read_per_site(given, kind, labels, units.rate) for kind, given in rates.items()}
+        on_sites = {kind: given for kind, given in {"energy": energy, **rates}.items() if not _is_zero(given)}
+        per_site = {kind: read_per_site(given, kind, labels, units.of(kind)) for kind, given in on_sites.items()}
+        decay_matrix = per_site["decay"] if isinstance(per_site.get("decay"), Entries) else None
         jumps = read_jumps(jumps, units.rate)
         collapse = read_collapse(collapse)
         baths = read_baths(bath, labels)
@@ -108,8 +109,8 @@ class Network:
         matrices = [("couplings", base, as_node(scale, "scale"))]
         for k, (entries, value) in enumerate(driven):
             matrices.append((f"drives[{k}]", entries, as_node(value, f"the value of drives[{k}]")))
-        if isinstance(per_site["decay"], Entries):
-            matrices.append(("decay", per_site["decay"], ONE))
+        if decay_matrix:
+            matrices.append(("decay", decay_matrix, ONE))
         pairs, placed = _place(matrices, labels)
         places = Places(labels, pairs, locate_jumps(jumps, labels), locate_operators(collapse, labels))
 
@@ -119,7 +120,7 @@ class Network:
                 collective, conditions = decay_matrix_terms(placed[-1], places)
                 terms, conjugacies = terms + collective, conjugacies + conditions
             else:
-                terms += site_terms(kind, given, places, units.energy if kind == "energy" else units.rate)
+                terms += site_terms(kind, given, places, units.of(kind))
         if jumps.weight.size:
             terms += jump_terms(jumps)
         if collapse:
@@ -136,13 +137,14 @@ class Network:
             baths=baths,
             theory=read_theory(theory),
         )
-        if isinstance(per_site["decay"], Entries) and not per_site["decay"].trees:
+        if decay_matrix and not decay_matrix.trees:
             values = model.values([term for term in terms if term.kind in ("emission", "collective")], None, 0.0)
-            require_positive_decay(pairs, values["emission"], values["collective"], per_site["decay"].precision)
+            require_positive_decay(pairs, values["emission"], values["collective"], decay_matrix.precision)
 
         self.__dict__["_model"] = model
         self.__dict__["_given"] = {
-            **{kind: _kept(given, per_site[kind]) for kind, given in {"energy": energy, **rates}.items()},
+            **dict.fromkeys(("energy", *rates), 0),
+            **{kind: _kept(given, per_site[kind]) for kind, given in on_sites.items()},
             "couplings": base,
             "sites": None if sites is None else labels.values,
             "scale": scale,
@@ -218,6 +220,10 @@ def model_of(network: object) -> Model:
     if not isinstance(network, Network):
         raise ModelError(f"network is {brief(network)}; build one with dm.Network(couplings)")
     return network._model
+
+
+def _is_zero(given: PerSite) -> bool:
+    return isinstance(given, float | int) and not given
 
 
 def _kept(given: PerSite, read: PerSite) -> PerSite:

@@ -53,8 +53,6 @@ def _misplaced_matrix(kind: str) -> ModelError:
 
 def site_terms(kind: str, given: PerSite, places: Places, unit: str | None) -> list[Term]:
     """The terms of `energy`, or of a rate, from what `read_per_site` gave."""
-    if isinstance(given, float | int) and not given:
-        return []
     index = np.arange(len(places.labels), dtype=np.int32)
     if isinstance(given, Mapping) and not sparse.issparse(given):
         index, given = places.labels.indices(given, kind), list(given.values())

@@ -201,7 +201,7 @@ class Sweep:
 
     def count(self, per: str | None) -> int:
         """How many values a parameter has in each member."""
-        return {None: 1, "site": len(self.places.labels), "dimer": len(self.places.pairs)}[per]
+        return self.places.counts()[per] if per else 1
 
     def words(self, name: str, start: int, stop: int, width: int) -> np.ndarray:
         """Random words of shape (members, width), the same at every point of the sweep."""

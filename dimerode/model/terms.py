@@ -75,14 +75,14 @@ class Places(NamedTuple):
     jumps: np.ndarray  # (jump, 2) → source, target
     operators: Operators
 
+    def counts(self) -> dict[str, int]:
+        """How many there are of each carrier."""
+        sites, operators = len(self.labels), self.operators.number
+        return {"site": sites, "dimer": len(self.pairs), "jump": len(self.jumps), "operator": operators}
+
     def count(self, kind: str) -> int:
         """How many sites, dimers, jumps or operators carry this kind of term."""
-        carrier = CARRIERS[kind]
-        if carrier == "operator":
-            return self.operators.number
-        if carrier == "site":
-            return len(self.labels)
-        return len(self.pairs if carrier == "dimer" else self.jumps)
+        return self.counts()[CARRIERS[kind]]
 
     def dimer_names(self) -> np.ndarray:
         """The result's coordinate `dimer`."""

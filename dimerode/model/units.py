@@ -33,6 +33,10 @@ class Units(NamedTuple):
         """The unit of a rate."""
         return None if self.time is None else f"1/{self.time}"
 
+    def of(self, kind: str) -> str | None:
+        """The unit of "energy", or of any kind of rate."""
+        return self.energy if kind == "energy" else self.rate
+
 
 def read_units(energy_unit: str | None, time_unit: str | None) -> Units:
     """Check the names of a network's units."""

@@ -147,10 +147,10 @@ class Layout:
         """The size of one of the result's own dimensions."""
         if dim in self.axes:
             return len(self.axes[dim])
+        if dim in ("site", "site_col"):
+            return self.model.size if self.sites is None else len(self.sites)
         if dim.endswith("_time") and dim.removesuffix("_time") in self.model.pulses:
             return self.model.pulses[dim.removesuffix("_time")].sample_times.size
-        if dim in ("site", "site_col") and self.sites is not None:
-            return len(self.sites)
         if dim in ("dimer", "jump"):
             return len(self.model.places.pairs if dim == "dimer" else self.model.places.jumps)
         return 2 if dim in ("port", "component") else self.model.size
@@ -207,8 +207,8 @@ class Layout:
                 data[name] = data[name]._replace(attrs={**data[name].attrs, **_pulse_attrs(pulse)})
             else:
                 coords[name] = Labelled((f"{name}_time",), samples, _pulse_attrs(pulse))
-        used = dict.fromkeys(dim for variable in (*data.values(), *coords.values()) for dim in variable.dims)
-        for dim in used:
+        used = [dim for variable in (*data.values(), *coords.values()) for dim in variable.dims]
+        for dim in dict.fromkeys(used):
             if dim not in sweep.dims:
                 coords.update(self._own_coords(dim))
         return assemble(data, coords, {**attrs, **self._description(), **_versions(), "dimerode_format": FORMAT})

@@ -35,6 +35,7 @@ from dimerode.tasks.record import (
     AT_PORTS,
     INTEGRALS,
     LOSSES,
+    PURE,
     RECORDS,
     RESIDUALS,
     Observable,
@@ -289,8 +290,8 @@ class _Simulation(Task):
             integrands=books.integrands,
             moments=False,
             pooled=True,
-            ports=request.form == "dimer" and any(name in names for name in (*AT_PORTS, *RESIDUALS)),
-            phases=self.model.units.time is not None or any(name in names for name in ("amplitude", *AT_PORTS)),
+            ports=request.form == "dimer" and not {*AT_PORTS, *RESIDUALS}.isdisjoint(names),
+            phases=self.model.units.time is not None or not set(PURE).isdisjoint(names),
             unravelling=unravelling,
             period=periods_for(self.model, request.period, problem),
         )

@@ -73,7 +73,6 @@ def test_a_number_in_single_precision_does_not_make_the_time_so():
     [
         (lambda t, draw=np.random.default_rng(0).random: draw(), "different values each time"),  # noqa: B008
         (lambda t: np.cos(np.float32(t)), "single precision"),
-        (lambda t: np.float32(np.cos(t)), "single precision"),
         (lambda t: np.round(np.cos(t / 10), 6), "rounded"),
         (lambda t, draw=np.random.default_rng(0).normal: np.cos(t) + 1e-3 * draw(), "different values"),  # noqa: B008
         ("sin(1/(t - 0.5))", "oscillates without end"),
@@ -83,6 +82,14 @@ def test_a_number_in_single_precision_does_not_make_the_time_so():
 def test_a_hopeless_drive_is_refused_with_its_cause(value, words):
     with refused(words, error=(dm.ModelError, dm.SolverError)):
         area_of(value, 10)
+
+
+@pytest.mark.parametrize("rounded", [lambda t: np.float32(np.cos(t)), lambda t: np.round(np.cos(t), 7)])
+def test_a_rounded_callable_is_refused_at_once_and_the_remedy_works(rounded):
+    with refused("rounded", "raise tol", error=dm.SolverError):
+        area_of(rounded, 2)
+    result = dm.simulate(dm.Network({(0, 1): rounded}), 0, 2, tol=1e-5)
+    close(result.amplitude[0, 1], -1j * np.sin(np.sin(2)), 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -143,18 +143,19 @@ def chebyshev_series(
     leak = problem.equation.loss().constant.max(axis=1) if problem.density else bounds.fastest
     sides = (lanes.by_group(bound).tolist() for bound in (bounds.width, bounds.fastest, -bounds.slowest, leak))
     boxes, span = list(zip(*sides, strict=True)), max(span, math.sqrt(TINY))
-    steps = {box: _chebyshev_step(problem, *box, span, density_of_outputs, rate) for box in set(boxes)}
+    steps = {box: _chebyshev_step(problem, box, span, density_of_outputs, rate) for box in set(boxes)}
     radius, *fields = np.array([steps[box] for box in boxes], order="F").T
     return radius, Chebyshev(*fields)
 
 
 def _chebyshev_step(
-    problem: Problem, width: float, fastest: float, gain: float, leak: float, span: float, outputs: float, rate: float
+    problem: Problem, box: tuple[float, ...], span: float, outputs: float, rate: float
 ) -> tuple[float, ...]:
-    """One group's radius, and its fields of `Chebyshev`. `gain` is minus its slowest rate, and `leak` its fastest loss.
+    """One group's radius, and its fields of `Chebyshev`.
 
     The box around the numerical range is moved by its mean rate, and an ellipse is laid through its corners.
     """
+    width, fastest, gain, leak = box  # gain is minus the slowest rate, and leak the fastest loss
     damping = 0.0 if problem.may_grow else max(fastest - gain, 0.0) / 2
     spread = max(fastest - damping, damping + gain)
     radius = width + 2 * spread + 1e-3 / span + 0.1 * damping  # never zero, nor so small that the factor underflows

@@ -38,17 +38,17 @@ class _DimerPlan(NamedTuple):
 def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
     """The dimer form, for the members `who` (group, lane)."""
     quantities, lanes = (graph.energy, graph.forward, graph.backward), who.shape[1]
-    entries = join([*(own.constant for own in quantities), *(own.weight for own in quantities if own.where.size)])
+    constants, wheres, channels, weights = zip(*quantities, strict=True)
+    entries = join([*constants, *weights])
     if entries.dtype == complex:
         entries = np.concatenate([entries.real, entries.imag], axis=1)
     used = entries[0] != 0 if len(entries) == 1 else np.count_nonzero(entries, axis=0) > 0
     if used.size < KEPT_ENTRIES:
-        indices = [graph.pairs, *(index for own in quantities for index in (own.where, own.channel))]
-        plan = _kept_plan(graph.size, lanes, used.tobytes(), *map(as_key, indices))
+        plan = _kept_plan(graph.size, lanes, used.tobytes(), *map(as_key, (graph.pairs, *wheres, *channels)))
     else:
         plan = _plan_dimers(graph, used, lanes)
     stage = plan.stage
-    values = by_group(entries[:, plan.source] * plan.factor, who)
+    values = by_group(entries.take(plan.source, axis=1) * plan.factor, who)
     blocks = aligned(len(values), len(stage.acts_on), 2, 2, LANES, dtype=float)
     add_at(blocks.reshape(len(blocks), -1), plan.target, values)
     flow_ends = len(stage.junction) * LANES
@@ -64,7 +64,7 @@ def _kept_plan(size: int, lanes: int, used: bytes, *keys: bytes) -> _DimerPlan:
     pairs = ends.reshape(-1, 2)
     quantities = [
         zeros(places)._replace(where=where, channel=channel)
-        for places, where, channel in zip((size, len(pairs), len(pairs)), indices[::2], indices[1::2], strict=True)
+        for places, where, channel in zip((size, len(pairs), len(pairs)), indices[:3], indices[3:], strict=True)
     ]
     return _plan_dimers(Graph(size, pairs, *quantities), np.frombuffer(used, bool), lanes)
 
