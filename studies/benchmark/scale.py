@@ -73,7 +73,8 @@ def _megabytes(field: str) -> float:
 
 def measure(name: str) -> None:
     """In a process of its own: print one call's time, the memory before its network is built, and the peak."""
-    for warm in (w.driven_chain(), w.driven_chain([0.1, 0.2, 0.3]), w.walk(w.square(9), 0), _disordered_fmo(2)):
+    lattices = (w.walk(w.square(20), 0, scale, np.ones(1)) for scale in (1, DRIVE))
+    for warm in (w.driven_chain(), w.driven_chain([0.1, 0.2, 0.3]), *lattices, _disordered_fmo(2)):
         warm()
     before, call = _megabytes("VmRSS"), (SIZES | ENSEMBLES)[name]()
     begun = time.perf_counter()

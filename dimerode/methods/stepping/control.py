@@ -39,8 +39,7 @@ NEAR_ROUNDING = 1e-13  # an allowance for each radian that leaves no room for mo
 FEW_PAIRS = 64  # a state this small keeps many Chebyshev terms before it sums them,
 MANY_SLOTS, FEW_SLOTS = 12, 4  # and a larger one few
 CACHE_BYTES = 2**23  # a larger state has several terms formed in each pass over it:
-MOST_SWEPT = 8  # at most so many, or all of a Taylor series, each of whose passes reads many earlier terms again;
-SWEEP_BYTES = 9_000_000  # and no more than keep so much in use at once
+MOST_SWEPT, SWEEP_BYTES = 32, 9_000_000  # at most so many, which keep at most so much in use at once
 ARRAYS_IN_USE, MATRIX_ARRAYS = 12, 5  # what a term reads, as a multiple of the state: earlier terms, and H and the sums
 TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for the others
 
@@ -183,7 +182,7 @@ def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int]:
     edges = np.arange(0, spreading.lowest.size, PAIR * tiling.chunk)
     farthest = max((spreading.highest[edges] - edges).max(), (edges - spreading.lowest[edges]).max())
     lag = max(1, parts_in(int(farthest), PAIR * tiling.chunk))
-    return max(1, min(max(MOST_SWEPT, slots), SWEEP_BYTES // (lag * chunk_bytes))), lag
+    return max(1, min(MOST_SWEPT, SWEEP_BYTES // (lag * chunk_bytes))), lag
 
 
 def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared:
