@@ -262,13 +262,13 @@ def short_loop(emit: _Emitter) -> None:
 
 @intrinsic
 def row_of(typing: Any, array: Any, group: Any) -> Any:
-    """A group's row in an array that has one for each group, or one for all."""
+    """A group's row in an array that has one for each group, or one for all. It is unsigned, and so quick to use."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Emitted:
         rows = builder.extract_value(context.make_array(array)(context, builder, args[0]).shape, 0)
         return builder.select(builder.icmp_signed("<", args[1], rows), args[1], builder.sub(rows, rows.type(1)))
 
-    return types.int64(array, types.int64), generate
+    return types.uint64(array, types.int64), generate
 
 
 @_primitive(types.none)

@@ -139,7 +139,7 @@ def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int
 
     This is done for block b and, if two go ABREAST, for the next; else what is written z is never used.
     """
-    term, other = terms[n], b + ABREAST - 1
+    term, other = terms[np.uint64(n)], b + ABREAST - 1
     y, z = load(term, b), load(term, other)
     y_now, z_now = load(drive, 0) * y, load(drive, 0) * z
     y_ahead = z_ahead = fill(0.0)
@@ -161,8 +161,8 @@ def _two_terms(drive: np.ndarray, terms: np.ndarray, n: int, degree: int, b: int
 @inline
 def convolve(tiling: Tiling, chunk: int, own: Scratch, terms: np.ndarray, n: int, first: int, last: int) -> None:
     """Write term n of a chunk's taps, and begin term n + 1. If own.counts[n] is 0, finish a term that was so begun."""
-    term, slot, taps, degree = terms[n], 2 * tiling.slot, tiling.taps, own.counts[n]
-    for tap in range(tiling.first_tap[chunk], tiling.first_tap[chunk + 1]):
+    term, slot, taps, degree = terms[np.uint64(n)], 2 * tiling.slot, tiling.taps, own.counts[np.uint64(n)]
+    for tap in range(np.uint64(tiling.first_tap[chunk]), np.uint64(tiling.first_tap[chunk + 1])):
         channel, at = np.uint64(taps[tap, 0]), 2 * taps[tap, 1]
         low, high, drive = 2 * max(first, taps[tap, 2]), 2 * min(last, taps[tap, 3]), own.local[channel]
         if degree:
@@ -172,4 +172,5 @@ def convolve(tiling: Tiling, chunk: int, own: Scratch, terms: np.ndarray, n: int
         else:
             now = load(drive, 0)
             for b in range(low, high):
+                short_loop()
                 store(term, at + b, now * load(term, b) + (load(term, at + b) if n else fill(0.0)))

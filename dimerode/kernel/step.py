@@ -252,10 +252,10 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
             later, c, low, high = visit(chunks, number, reach)
             n = n0 + later
             if n and low < high:
-                inverse, previous = 1 / n, shared.terms[n - 1]
+                inverse, previous, term = 1 / n, shared.terms[np.uint64(n - 1)], shared.terms[np.uint64(n)]
                 recurrence = Recurrence(None, 2 * bend * inverse if n > 1 else 0.0, shared.terms[max(n - 2, 0)])
-                squares = apply_stage(stage, group, previous, shared.terms[n], h * inverse, recurrence, low, high)
-                shared.squares[n, c] = squared_size(run, squares)
+                squares = apply_stage(stage, group, previous, term, h * inverse, recurrence, low, high)
+                shared.squares[np.uint64(n), c] = squared_size(run, squares)
             if n < series.order:
                 convolve(run.tiling, c, own, shared.terms, n, low, high)
             if n + 1 == min(n1, early):

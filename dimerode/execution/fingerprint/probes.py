@@ -10,7 +10,7 @@ import numpy as np
 from dimerode.equation.binding import bind
 from dimerode.equation.bounds import bounds_over
 from dimerode.equation.equation import Equation, TurnedComplex
-from dimerode.equation.pieces import Fitter, piece_length
+from dimerode.equation.pieces import Fitter
 from dimerode.execution.batches import Job
 from dimerode.model.ensemble import random_words
 from dimerode.model.errors import ModelError, SolverError
@@ -21,7 +21,7 @@ MEMBERS, ELEMENTS = 2048, 2**22  # the most members that are looked at, and the 
 WITNESSES, MIDDLE_WITNESS = 3, 0.618  # the first member, the last, and one so far along the sweep
 CELLS = 16  # the run is cut into so many
 DOUBLINGS, PIECES = 20, 20_000  # how far a run to infinite time is followed
-RADIANS = 8  # of the first stretch that is followed, and the pace of any stretch that is fitted
+RADIANS = 8  # of the first stretch that is followed
 LEAST_PACE = 1e-20  # a slower network sets no scale of time
 FIT = 1e-9  # the error of the drives' fit over a horizon,
 HORIZON = 64  # which on the way to infinite time is so many times the time reached
@@ -91,7 +91,7 @@ def smooth_pieces(equation: Equation, begin: float, end: float, horizon: float) 
     """The edges of pieces on which every drive is smooth, a window at a time, from `begin` to `end`."""
     direction = 1 if end > begin else -1
     strength = max(np.abs(quantity.weight).max(initial=0) for quantity in equation.quantities())
-    fitter = Fitter(equation, float(strength), piece_length(RADIANS / abs(end - begin)), direction)
+    fitter = Fitter(equation, float(strength), math.inf, direction)
     clock = direction * begin
     while clock < direction * end:
         edges = fitter.fit(clock, direction * end, FIT / horizon, horizon).edges
