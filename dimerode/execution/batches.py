@@ -30,8 +30,9 @@ FULL_LANES_BYTES = 8 * BATCH_BYTES  # a batch may grow to this in order to fill 
 LANE_STATE_BYTES = 2**17  # if a member's state is below this
 MANY_BATCHES = 64  # enough to keep a cluster busy
 FEW_BATCHES = 4  # enough to keep a laptop busy
-CHEAP_BATCH = 128  # the members that hide the fixed cost of a batch,
-TINY_STATE_BYTES = 2**12  # or twice as many, if each has a state below this, and the batch must fit their drives
+CHEAP_BATCH = 128  # the members that hide the fixed cost of a batch
+BRIEF = 0.03  # a batch of fewer seconds is doubled,
+MANY_MEMBERS = 512  # until it has so many members, or twice the usual bytes
 SMALL_SITES, SMALL_STATE_BYTES, SMALL_RESULT_BYTES = 160, 2**15, 2**19
 UNTHREADED_SITES = 64  # BLAS uses no threads on a small member with up to so many
 WARNINGS_KEPT = 3
@@ -83,8 +84,11 @@ class Job:
 
     def least_batch(self) -> int:
         """The members that it takes to hide the fixed cost of a batch."""
-        is_mostly_set_up = self.model.timed and self.state_bytes() < TINY_STATE_BYTES
-        return min(CHEAP_BATCH * (2 if is_mostly_set_up else 1), parts_in(self.sweep.size, FEW_BATCHES))
+        return min(CHEAP_BATCH, parts_in(self.sweep.size, FEW_BATCHES))
+
+    def member_seconds(self) -> float:
+        """Roughly what one member takes among many, as counted from the run alone; infinite if that is not known."""
+        return math.inf
 
     def batch_size(self) -> int:
         """The most members in a batch: few enough to stay in the cache, and to keep many workers busy."""
@@ -93,10 +97,18 @@ class Job:
         member_bytes = self.state_bytes() + self.layout.member_bytes() + derived_bytes
         fitting = int(BATCH_BYTES // member_bytes)
         if fitting >= LANES:
-            return min(parts_in(wanted, LANES), fitting // LANES) * LANES
+            size = min(parts_in(wanted, LANES), fitting // LANES) * LANES
+            return self._grown(size, min(self.sweep.size, MANY_MEMBERS, fitting))
         if LANES * member_bytes < FULL_LANES_BYTES and self.state_bytes() < LANE_STATE_BYTES:
             return LANES
         return max(fitting, 1)
+
+    def _grown(self, size: int, enough: int) -> int:
+        """A batch size, doubled while the batches are so brief that their set-up is a good part of them."""
+        seconds = self.member_seconds() if size < enough else math.inf
+        while size < enough and size * seconds < BRIEF:
+            size *= 2
+        return size
 
     def bind(self, start: int, stop: int, assume_complex: bool = False) -> Equation:
         """The numbers of some members."""

@@ -1,6 +1,7 @@
 """`simulate`: a state's evolution in time."""
 
 import copy
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
@@ -9,12 +10,15 @@ import xarray as xr
 
 from dimerode.check.states import StateCheck
 from dimerode.equation.books import Books
-from dimerode.equation.equation import Equation
+from dimerode.equation.bounds import find_bounds
+from dimerode.equation.equation import Equation, TurnedComplex
 from dimerode.equation.problem import Problem, pose
 from dimerode.execution.average import Arrays
+from dimerode.execution.batches import MANY_MEMBERS
 from dimerode.execution.execute import Execution, execute
 from dimerode.execution.settings import Settings
 from dimerode.methods.planner import plan
+from dimerode.methods.stepping.stepper import Stepping
 from dimerode.model.counting import parts_in
 from dimerode.model.couplings import Couplings
 from dimerode.model.ensemble import Ensemble
@@ -201,6 +205,20 @@ class _Simulation(Task):
         if self.request.initial.names is not None and not self.model.timed:  # the states can share one propagator
             return max(super().least_batch(), self.request.initial.names.size)
         return super().least_batch()
+
+    def member_seconds(self) -> float:
+        """What stepping takes, which no chosen method passes. A callable may take any time."""
+        if self.model.functions or self.unravelled or not self.is_small:
+            return math.inf
+        middle, request = self.sweep.size // 2, self.request
+        try:
+            equation = self.bind(middle, middle + 1)
+            problem = pose(equation, request.initial, request.density, request.start, self.times, self.tol)
+            bounds = find_bounds(problem)
+        except (ModelError, TurnedComplex):  # the batches will tell which member is the first at fault
+            return math.inf
+        many = problem._replace(who=problem.who.repeat(MANY_MEMBERS), form=request.form)
+        return Stepping.work(many, bounds) / MANY_MEMBERS
 
     def attempt(self, equation: Equation, out: Arrays, monitor: Monitor) -> Mapping[str, np.ndarray]:
         """Truncations are compared by ρ, whatever is recorded. At only a few times, two could agree by chance."""

@@ -85,6 +85,7 @@ def test_a_failed_member_is_named_and_finished_batches_stay_in_the_store(client,
 
 def test_short_batches_share_tasks_and_still_come_in_order(client, monkeypatch):
     monkeypatch.setattr("dimerode.execution.cluster.TASK_SECONDS", 1e9)  # however busy the machine is
+    monkeypatch.setattr("dimerode.execution.batches.BRIEF", 0)
     lengths, start = [], Cluster.start
 
     def counted(self, waiting):

@@ -23,6 +23,11 @@ from dimerode.results import encoding
 J = np.linspace(0.1, 1, 30)  # four batches
 
 
+@pytest.fixture(autouse=True)
+def brief_batches_stay_apart(monkeypatch):
+    monkeypatch.setattr(batches, "BRIEF", 0)
+
+
 @pytest.fixture
 def store(tmp_path):
     return tmp_path / "run.zarr"

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from execution.runs import RUNS, assert_same, scripted
 from scipy import sparse
+from systems import close, refused
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dimerode as dm
-from dimerode.execution import load
+from dimerode.execution import batches, execute, load
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -20,6 +21,25 @@ def test_results_are_bit_identical_for_any_number_of_threads(name):
     alone = RUNS[name](dm.Execution(workers=1))
     for workers in (2, 3):
         assert_same(RUNS[name](dm.Execution(workers=workers)), alone)
+
+
+@pytest.mark.parametrize(
+    ("coupling", "stop", "count"),
+    [("J*cos(t)", 1, 1), ("J*cos(t)", 50_000, 4), (lambda t, J: J * np.cos(t), 1, 4)],
+    ids=["brief", "long", "callable"],
+)
+def test_only_batches_that_are_known_to_be_brief_are_joined(coupling, stop, count, monkeypatch):
+    starts = []
+    monkeypatch.setattr(execute, "compute", lambda *args: starts.append(args[1]) or batches.compute(*args))
+    couplings = np.linspace(1, 2, 96)
+    result = dm.simulate(dm.Network({(0, 1): coupling}), 0, stop, params={"J": couplings})
+    assert len(starts) == count
+    close(result.amplitude[:, 0, 0], np.cos(couplings * np.sin(stop)))
+
+
+def test_a_brief_sweep_names_its_first_faulty_member():
+    with refused("J = 1;", "finite"):
+        dm.simulate(dm.Network({(0, 1): "1/(J % 15 - 1)"}), 0, 1, params={"J": np.arange(32)})
 
 
 def test_one_large_run_is_bit_identical_however_many_threads_share_it(monkeypatch):
