@@ -1,14 +1,15 @@
 """Arrays put together as an `xarray.Dataset`, in less time than a small run takes and without importing Dask."""
 
-import threading
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
+
+from dimerode.results.template import Template
 
 PLAIN_KINDS = "biufcUV"  # numbers, text and bytes, which xarray takes as they are
 BLANK_BYTES = 100_000  # with larger coordinates, a run takes far longer than its dataset does
@@ -31,38 +32,23 @@ class Labelled(NamedTuple):
         return xr.Variable(self.dims, self.values, self.attrs, fastpath=self.is_plain())
 
 
-class _Outline(NamedTuple):
-    """What a blank dataset holds of a variable. Only a coordinate has `content`."""
-
-    name: str
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    content: bytes | None
-
-    def filled(self) -> Labelled:
-        if self.content is None:
-            return Labelled(self.dims, np.empty(self.shape, NOTHING))
-        return Labelled(self.dims, np.frombuffer(self.content, self.dtype).reshape(self.shape))
+Variables: TypeAlias = Mapping[str, Labelled]
 
 
-def assemble(data: Mapping[str, Labelled], coords: Mapping[str, Labelled], attrs: Mapping[str, object]) -> xr.Dataset:
+def assemble(data: Variables, coords: Variables, attrs: Mapping[str, object]) -> xr.Dataset:
     """The dataset of these arrays. It shares no index with any other.
 
-    Runs in a loop have the same coordinates, and a copy of a blank dataset takes a fifth of the time of a new one.
+    Runs in a loop have the same coordinates, and to fill a blank dataset takes a tenth of the time of a new one.
     """
-    build = _copy_of_blank if _suits_a_blank(coords) else _new_dataset
-    dataset = build(data, coords)
+    blank = _blank_for(data, coords)
+    if blank and blank.template.has_every_gap:
+        return blank.filled(data, coords, attrs)
+    dataset = _new_dataset(data, coords)
     dataset.attrs = attrs
     return dataset
 
 
-def _suits_a_blank(coords: Mapping[str, Labelled]) -> bool:
-    plain = all(coord.is_plain() for coord in coords.values())
-    return plain and sum(coord.values.nbytes for coord in coords.values()) <= BLANK_BYTES
-
-
-def _new_dataset(data: Mapping[str, Labelled], coords: Mapping[str, Labelled]) -> xr.Dataset:
+def _new_dataset(data: Variables, coords: Variables) -> xr.Dataset:
     variables: dict[Hashable, xr.Variable] = {name: coord.variable() for name, coord in coords.items()}
     indexes = {}
     for name, coord in coords.items():
@@ -73,44 +59,43 @@ def _new_dataset(data: Mapping[str, Labelled], coords: Mapping[str, Labelled]) -
     return xr.Dataset({name: array.variable() for name, array in data.items()}, xr.Coordinates(variables, indexes))
 
 
-def _copy_of_blank(data: Mapping[str, Labelled], coords: Mapping[str, Labelled]) -> xr.Dataset:
-    blank = _blank(
-        tuple(_Outline(name, dims, values.shape, values.dtype, None) for name, (dims, values, _) in data.items()),
-        tuple(
-            _Outline(name, dims, values.shape, values.dtype, values.tobytes())
-            for name, (dims, values, _) in coords.items()
-        ),
-    )
-    dataset = blank.copy({name: array.variable() for name, array in data.items()})
-    variables = dataset.variables
-    for name, array in (*data.items(), *coords.items()):
-        variables[name].attrs = array.attrs
-    return dataset
-
-
 class _Blank:
-    """A dataset without data. xarray's copies share its pandas indexes, so it is given new ones for each."""
+    """A dataset with gaps for each variable's array or index, then for each one's attributes, then for its own."""
 
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self.dataset, self.lock = dataset, threading.Lock()
-        self.indexes = [
-            (own, own.index, np.arange(len(own.index)))
-            for own in dataset.xindexes.values()
-            if isinstance(own, PandasIndex)
-        ]
-        self.others = [name for name in dataset.coords if name not in dataset.xindexes]
+    def __init__(self, data: Variables, coords: Variables) -> None:
+        dataset = _new_dataset(data, coords)
+        variables, indexes = dataset.variables, dataset.indexes
+        arrays = [indexes[name] if name in indexes else variables[name].data for name in (*data, *coords)]
+        attrs = [variables[name].attrs for name in (*data, *coords)]
+        self.template = Template(dataset, [*arrays, *attrs, dataset.attrs])
+        self.indexes = {name: (index, np.arange(len(index))) for name, index in indexes.items()}
 
-    def copy(self, data: Mapping[str, xr.Variable]) -> xr.Dataset:
-        with self.lock:
-            for index, labels, every in self.indexes:
-                index.index = labels[every]  # pandas's quickest copy
-            dataset = self.dataset.copy(data=data)
-        for name in self.others:
-            coord = dataset.variables[name]
-            coord.data = Labelled(tuple(map(str, coord.dims)), coord.data.copy()).variable()
-        return dataset
+    def filled(self, data: Variables, coords: Variables, attrs: Mapping[str, object]) -> xr.Dataset:
+        parts: list[object] = [array.values for array in data.values()]
+        for name, coord in coords.items():
+            if name in self.indexes:
+                labels, every = self.indexes[name]
+                parts.append(labels[every])  # pandas's quickest copy
+            else:
+                parts.append(coord.values.copy())
+        parts += [dict(array.attrs) for array in (*data.values(), *coords.values())]
+        return cast(xr.Dataset, self.template.filled([*parts, dict(attrs)]))
+
+
+def _blank_for(data: Variables, coords: Variables) -> _Blank | None:
+    is_plain = all(map(Labelled.is_plain, (*data.values(), *coords.values())))
+    if not is_plain or sum([coord.values.nbytes for coord in coords.values()]) > BLANK_BYTES:
+        return None
+    shapes = [(name, dims, values.shape) for name, (dims, values, _) in data.items()]
+    labels = [(name, dims, values.shape, values.dtype, values.tobytes()) for name, (dims, values, _) in coords.items()]
+    return _kept_blank(tuple(shapes), tuple(labels))
 
 
 @lru_cache(maxsize=BLANKS)
-def _blank(data: tuple[_Outline, ...], coords: tuple[_Outline, ...]) -> _Blank:
-    return _Blank(_new_dataset({own.name: own.filled() for own in data}, {own.name: own.filled() for own in coords}))
+def _kept_blank(shapes: tuple[tuple, ...], labels: tuple[tuple, ...]) -> _Blank:
+    data = {name: Labelled(dims, np.empty(shape, NOTHING)) for name, dims, shape in shapes}
+    coords = {
+        name: Labelled(dims, np.frombuffer(content, dtype).reshape(shape))
+        for name, dims, shape, dtype, content in labels
+    }
+    return _Blank(data, coords)
