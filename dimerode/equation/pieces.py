@@ -206,7 +206,7 @@ class Fitter:
         # Rounding noise in the last coefficients would be magnified in the derivatives, and shorten the steps.
         moduli = np.abs(series)
         size = moduli.sum(axis=-1, keepdims=True)
-        spacing = np.spacing(np.maximum(np.abs(edges[:-1]), np.abs(edges[1:])))
+        spacing = np.spacing(np.maximum(-edges[:-1], edges[1:]))
         shifts = self.strength * spacing * (size[..., 0] - moduli[..., 0]).max(axis=1)
         self.jitter += shifts @ shifts
         series[moduli <= 2 * DOUBLE * size] = 0

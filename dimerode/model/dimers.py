@@ -21,7 +21,7 @@ class Roles(NamedTuple):
     is_forward: np.ndarray  # H_ij
     is_backward: np.ndarray  # H_ji
     is_alone: np.ndarray  # H_ji, where H_ij is not given
-    twins: np.ndarray  # (2, some dimers) their H_ij and H_ji where both are given, as they always are in a matrix
+    twins: tuple[np.ndarray, np.ndarray]  # H_ij and H_ji of the dimers where both are given, or either in a matrix
 
 
 def find_dimers(ends: list[Ends], size: int) -> tuple[np.ndarray, list[Roles]]:
@@ -75,5 +75,5 @@ def _roles(pairs: np.ndarray, dimer: np.ndarray, row: np.ndarray, is_matrix: boo
     has_forward, has_backward = both != NOT_GIVEN
     is_alone = is_backward.copy()
     is_alone[both[1, has_forward & has_backward]] = False
-    twins = both[:, has_forward | has_backward if is_matrix else has_forward & has_backward]
-    return Roles(dimer, ~is_off, is_forward, is_backward, is_alone, twins)
+    up, down = both[:, has_forward | has_backward if is_matrix else has_forward & has_backward]
+    return Roles(dimer, ~is_off, is_forward, is_backward, is_alone, (up, down))

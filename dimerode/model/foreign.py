@@ -36,8 +36,8 @@ def precision(given: Any) -> float:
     if hasattr(given, "columns") or library(given) == "torch":
         given = np.asarray(given)
     dtype = getattr(given, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind in "fc":
-        return max(float(np.finfo(dtype).eps), DOUBLE)
+    if isinstance(dtype, np.dtype) and dtype.char in "efF":
+        return float(np.finfo(dtype).eps)
     return DOUBLE
 
 

@@ -73,17 +73,17 @@ def matrix_terms(matrix: Placed, places: Places, hermitian: bool, remedy: Remedy
         conjugacies, backward = _require_conjugates(matrix, places, remedy), matrix.roles.is_alone
     terms = []
     for node, k in by_tree(entries.weight, entries.trees):
-        on, up, down = (k[role.take(k)] for role in (diagonal, forward, backward))
-        energy = entries.weight[on]
+        on, up, down = k[diagonal.take(k)], k[forward.take(k)], k[backward.take(k)]
+        energy = entries.weight.take(on)
         if hermitian and entries.is_matrix and energy.dtype == complex:  # a computed diagonal is real only to rounding
             rounding = 4 * entries.precision * np.abs(entries.weight[k]).max(initial=0)
             energy = np.where(np.abs(energy.imag) > rounding, energy, energy.real)
-        terms.append(Term("energy", matrix.row[on], energy, node))
+        terms.append(Term("energy", matrix.row.take(on), energy, node))
         if not (hermitian or entries.undirected):
             terms.append(Term("forward", dimer[up], entries.weight[up], node))
             terms.append(Term("backward", dimer[down], entries.weight[down], node))
             continue
-        terms.append(Term("coupling", dimer[up], entries.weight[up], node))
+        terms.append(Term("coupling", dimer.take(up), entries.weight.take(up), node))
         if down.size:
             terms.append(Term("coupling", dimer[down], entries.weight[down].conj(), apply("conj", node)))
     return [term for term in terms if term.where.size], conjugacies
@@ -108,7 +108,8 @@ def _not_conjugates(where: str, places: Places, dimer: int, values: str = "") ->
 
 def _require_conjugates(matrix: Placed, places: Places, remedy: Remedy | str) -> list[Conjugacy]:
     """Hold H_ji to conj(H_ij) wherever both are given. What must wait for the parameters is returned."""
-    entries, dimer, (up, down) = matrix.entries, matrix.roles.dimer, matrix.roles.twins
+    entries, dimer = matrix.entries, matrix.roles.dimer
+    up, down = matrix.roles.twins
     weight = np.concatenate([entries.weight, NO_ENTRY])  # the last element answers for an entry that is not given
     mismatch = weight.take(up) - weight.take(down).conj()
     if not (entries.trees or has_any(mismatch)):

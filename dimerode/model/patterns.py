@@ -1,9 +1,13 @@
 """Networks that are built in a loop mostly differ in their numbers alone. What follows from their pattern is kept."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 KEPT_ENTRIES = 10_000  # a pattern with more takes longer to use than to analyse
 KEPT_PATTERNS = 16
+
+Frozen: TypeAlias = tuple[tuple[int, ...], np.dtype, bytes]
 
 
 def as_key(indices: np.ndarray) -> bytes:
@@ -14,3 +18,14 @@ def as_key(indices: np.ndarray) -> bytes:
 def from_key(key: bytes) -> np.ndarray:
     """The indices again, flat."""
     return np.frombuffer(key, np.int32)
+
+
+def freeze(array: np.ndarray) -> Frozen:
+    """Any array of numbers or text, in such a form."""
+    return array.shape, array.dtype, array.tobytes()
+
+
+def thaw(frozen: Frozen) -> np.ndarray:
+    """The array again."""
+    shape, dtype, content = frozen
+    return np.frombuffer(content, dtype).reshape(shape)

@@ -79,7 +79,7 @@ def listed_terms(kind: str, index: np.ndarray, values: Any, places: Places, unit
         weight, trees = as_nodes(list(values), lambda k: places.name(kind, index[k]), unit)
     if kind in RATES:
         weight = _without_rounding(weight, precision(values), trees)
-    return [Term(kind, index[k], weight[k], node) for node, k in by_tree(weight, trees) if k.size]
+    return [Term(kind, index.take(k), weight.take(k), node) for node, k in by_tree(weight, trees) if k.size]
 
 
 def _without_rounding(rates: np.ndarray, rounding: float, trees: Mapping[Any, np.ndarray]) -> np.ndarray:

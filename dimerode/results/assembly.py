@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from dimerode.model.patterns import freeze, thaw
 from dimerode.results.template import Template
 
 PLAIN_KINDS = "biufcUV"  # numbers, text and bytes, which xarray takes as they are
@@ -87,15 +88,12 @@ def _blank_for(data: Variables, coords: Variables) -> _Blank | None:
     if not is_plain or sum([coord.values.nbytes for coord in coords.values()]) > BLANK_BYTES:
         return None
     shapes = [(name, dims, values.shape) for name, (dims, values, _) in data.items()]
-    labels = [(name, dims, values.shape, values.dtype, values.tobytes()) for name, (dims, values, _) in coords.items()]
+    labels = [(name, dims, freeze(values)) for name, (dims, values, _) in coords.items()]
     return _kept_blank(tuple(shapes), tuple(labels))
 
 
 @lru_cache(maxsize=BLANKS)
 def _kept_blank(shapes: tuple[tuple, ...], labels: tuple[tuple, ...]) -> _Blank:
     data = {name: Labelled(dims, np.empty(shape, NOTHING)) for name, dims, shape in shapes}
-    coords = {
-        name: Labelled(dims, np.frombuffer(content, dtype).reshape(shape))
-        for name, dims, shape, dtype, content in labels
-    }
+    coords = {name: Labelled(dims, thaw(values)) for name, dims, values in labels}
     return _Blank(data, coords)

@@ -4,7 +4,7 @@ import json
 import math
 import platform
 from collections.abc import Collection, Mapping
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 from dimerode import __version__
 from dimerode.model.errors import ModelError
 from dimerode.model.model import Model
+from dimerode.model.patterns import KEPT_PATTERNS, Frozen, freeze, thaw
 from dimerode.model.sweep import Sweep
 from dimerode.model.values import Pulse
 from dimerode.results.assembly import Labelled, assemble
@@ -80,6 +81,14 @@ def _versions() -> dict[str, str]:
     packages = {f"{name}_version": version(name) for name in ("numba", "scipy")}
     loaded = {"numpy_version": np.__version__, "xarray_version": xr.__version__}
     return {"dimerode_version": __version__, "python_version": platform.python_version(), **loaded, **packages}
+
+
+@lru_cache(maxsize=KEPT_PATTERNS)
+def _graph(sites: Frozen, dimers: Frozen, jumps: Frozen, positions: Frozen | None) -> str:
+    graph = {"sites": thaw(sites), "dimers": thaw(dimers), "positions": thaw(positions) if positions else None}
+    if thaw(jumps).size:
+        graph["jumps"] = thaw(jumps)
+    return _COMPACT_JSON.encode(graph)
 
 
 def _pulse_attrs(pulse: Pulse) -> dict[str, str | float]:
@@ -269,14 +278,7 @@ class Layout:
         if sweep.ensemble is not None:
             attrs.update(seed=sweep.seed, samples=sweep.ensemble.samples)
         if model.size + len(model.places.pairs) <= GRAPH_LIMIT:
-            if "graph" not in model.memo:
-                graph = {
-                    "sites": model.places.labels.coordinate,
-                    "dimers": model.places.pairs,
-                    "positions": model.positions,
-                }
-                if len(model.places.jumps):
-                    graph["jumps"] = model.places.jumps
-                model.memo["graph"] = _COMPACT_JSON.encode(graph)
-            attrs["graph"] = model.memo["graph"]
+            labels, pairs, jumps, _ = model.places
+            positions = None if model.positions is None else freeze(model.positions)
+            attrs["graph"] = _graph(freeze(labels.coordinate), freeze(pairs), freeze(jumps), positions)
         return attrs

@@ -140,10 +140,10 @@ def chebyshev_series(
     `density_of_outputs` counts the outputs in the window, each by the part of the state that it holds.
     """
     leak = problem.equation.loss().constant.max(axis=1) if problem.density else bounds.fastest
-    sides = (lanes.by_group(bound).tolist() for bound in (bounds.width, bounds.fastest, -bounds.slowest, leak))
+    sides = [lanes.by_group(bound).tolist() for bound in (bounds.width, bounds.fastest, -bounds.slowest, leak)]
     boxes, span = list(zip(*sides, strict=True)), max(span, math.sqrt(TINY))
     steps = {box: _chebyshev_step(problem, box, span, density_of_outputs, rate) for box in set(boxes)}
-    radius, *fields = np.array([steps[box] for box in boxes], order="F").T
+    radius, *fields = map(np.array, zip(*(steps[box] for box in boxes), strict=True))
     return radius, Chebyshev(*fields)
 
 
@@ -237,12 +237,12 @@ def own_room(lanes: Lanes, rank: int, drive_terms: int) -> tuple[Stage, Scratch]
     if rank and isinstance(stage, Density):
         stage = stage._replace(work=aligned(*stage.work.shape))
     blocks = aligned(2 * channels * terms + channels + 2, LANES)
-    held, local = blocks[: 2 * channels * terms].reshape(2, channels, terms, LANES)
+    polynomials = blocks[: 2 * channels * terms].reshape(2, channels, terms, LANES)
     blocks[-2:] = 1 + 1j
     points = MAX_POINTS + 1
     return stage, Scratch(
-        held=held,
-        local=local,
+        held=polynomials[0],
+        local=polynomials[1],
         degree=np.zeros(channels, np.int64),
         values=blocks[-channels - 2 : -1].ravel(),
         bounds=np.zeros(terms),

@@ -23,6 +23,7 @@ SHORT_TIERS = 3  # a hierarchy of matrices with so few rows is quicker on its pr
 DIMER_BYTES = 2000  # for each dimer and site of a product graph in the dimer form
 RIGHT_IS_ONE = -1
 _NO_INDEX, _NO_NUMBERS = np.zeros(0, np.int64), np.zeros((0, 0), complex)
+_NO_WIRING = np.zeros((1, 0, LANES), np.int64)
 
 
 def lanes_for(problem: Problem, generator: Generator) -> int:
@@ -61,8 +62,10 @@ class Lanes:
         self.ports = self.holders[2]
         self.states = aligned(self.groups, self.pairs * PAIR)
         self.load(problem.initial)
-        wiring = by_group(problem.equation.wiring(), self.who)
-        self.wiring = np.ascontiguousarray(wiring.repeat(LANES // self.lanes, axis=2), np.int64)
+        self.wiring = _NO_WIRING
+        if problem.equation.drives:
+            wiring = by_group(problem.equation.wiring(), self.who)
+            self.wiring = np.ascontiguousarray(wiring.repeat(LANES // self.lanes, axis=2), np.int64)
 
     def load(self, states: np.ndarray) -> None:
         """Put states (states or fewer, entries) in their places."""
@@ -88,9 +91,10 @@ class Lanes:
     def select(self, entries: np.ndarray | None, whole: bool) -> tuple[Selection, np.ndarray]:
         """The pairs that hold some entries, or the `whole` state; and each entry's first element among those pairs."""
         rows = self.packed.row if entries is None else self.packed.row[entries]
-        element = rows.astype(np.int64) * self.lanes
+        element = np.multiply(rows, self.lanes, dtype=np.int64)
         if whole or entries is None:
-            return Selection(np.arange(self.pairs), np.arange(self.pairs + 1)), element
+            before = np.arange(self.pairs + 1)
+            return Selection(before[:-1], before), element
         used = np.zeros(self.pairs + 1, bool)
         used[element // PAIR + 1] = True
         before = used.cumsum()
@@ -102,13 +106,14 @@ class Lanes:
 
     def tallies(self) -> Tallies:
         """The problem's integrands, for the kernel."""
-        problem, lane = self.problem, np.arange(self.lanes)
+        problem = self.problem
         i, j, quantity = problem.integrands
-        totals, moments = np.zeros((2, self.groups, self.lanes * i.size))
+        totals = np.zeros((self.groups, self.lanes * i.size))
+        moments = totals.copy()
         if not i.size:
             indices = (_NO_INDEX,) * 4
             return Tallies(Selection(_NO_INDEX, _NO_INDEX), *indices, _NO_NUMBERS, totals, moments, _NO_NUMBERS)
-        target, channel, weight = quantity.entries()
+        (target, channel, weight), lane = quantity.entries(), np.arange(self.lanes)
         factors = [problem.equation.entry(i[target], j[target])] if problem.density else [i[target], j[target]]
         selection, elements = self.select(np.concatenate(factors), whole=problem.unravelling is not None)
         elements = (elements[:, None] + lane).reshape(len(factors), -1)
