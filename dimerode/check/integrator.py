@@ -67,7 +67,7 @@ class Integrator:
         if not self.equation.drives:
             yield np.array(self.span)
             return
-        length = 10 * piece_length(self.bounds.pace)
+        length = 8 * piece_length(self.bounds.pace)
         fitter = Fitter(self.equation, float(self.bounds.strength.sum()), length, self.direction)
         clock, stop = self.direction * self.span[0], self.direction * self.span[1]
         horizon = stop - clock

@@ -61,7 +61,8 @@ def find_bounds(problem: Problem) -> Bounds:
     centre, strength, driven = middle, np.zeros(0), 0.0
     if equation.drives:
         channels = equation.channels(problem.start + (problem.stop - problem.start) * PROBES)
-        strength = _strengths(generator, channels.shape[2], equation.hermitian)
+        long_row = np.inf if problem.unravelling else LONG_ROW  # a seed's trajectories follow the pace, so that stays
+        strength = _strengths(generator, channels.shape[2], equation.hermitian, long_row)
         driven = max_of(np.abs(channels) * strength)
         if graph.energy.where.size:
             energy = graph.energy.at(channels.mean(axis=1, keepdims=True))[:, 0].real
@@ -134,11 +135,11 @@ def _unit_norm(sandwich: Sandwich) -> float:
     return 2 * float(square.sum(axis=1).max())
 
 
-def _strengths(generator: Generator, channels: int, hermitian: bool) -> np.ndarray:
+def _strengths(generator: Generator, channels: int, hermitian: bool, long_row: float) -> np.ndarray:
     graph = generator.drained()
-    strength = _strength(graph.energy, graph.energy.where, channels)
+    strength = _strength(graph.energy, graph.energy.where, channels, long_row)
     for couplings in (graph.forward,) if hermitian else (graph.forward, graph.backward):
-        strength += _strength(couplings, graph.pairs[couplings.where].ravel(), channels)
+        strength += _strength(couplings, graph.pairs[couplings.where].ravel(), channels, long_row)
     if not generator.mixed:
         return strength
     target, source, weight = generator.transfers
@@ -149,7 +150,7 @@ def _strengths(generator: Generator, channels: int, hermitian: bool) -> np.ndarr
     return strength
 
 
-def _strength(quantity: Quantity, touched: np.ndarray, channels: int) -> np.ndarray:
+def _strength(quantity: Quantity, touched: np.ndarray, channels: int, long_row: float = LONG_ROW) -> np.ndarray:
     """For each channel, a bound on its sum over one row or column. Each entry has `touched` one or two of those."""
     largest = np.zeros(channels)
     if not quantity.where.size:
@@ -158,6 +159,6 @@ def _strength(quantity: Quantity, touched: np.ndarray, channels: int) -> np.ndar
     np.maximum.at(largest, quantity.channel, moduli)
     most = max_of(np.bincount(touched))
     bound = largest * np.minimum(np.bincount(quantity.channel, minlength=channels), most)
-    if most < LONG_ROW:
+    if most < long_row:
         return bound
     return np.minimum(bound, max_of(np.bincount(touched, moduli.repeat(touched.size // moduli.size))))

@@ -15,7 +15,7 @@ from dimerode.model.expression import walk
 from dimerode.model.reductions import has_any, max_of
 
 TERMS = 22
-PIECE_RADIANS = 8  # pieces of this length seldom shorten a step
+PIECE_RADIANS = 10  # pieces of this length seldom shorten a step
 SCAN = 12_000  # a callable is looked at this many times over a run, at the least
 WINDOW = 400_000  # the samples that one window aims to take at once
 CROWD = 4096  # once so many pieces do not fit, it is asked whether they ever will,

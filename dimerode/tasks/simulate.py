@@ -301,7 +301,9 @@ class _Simulation(Task):
             watch = entries_for(equation, request.density, names, self.layout.sites, request.observables.values())
         elif request.density:
             watch = whole_density(equation)
+        is_squared = "density" in names and not request.density  # which may double the amplitudes' error
         return problem._replace(
+            tol=self.tol / 2 if is_squared else self.tol,
             form=request.form,
             must_step=request.must_step,
             watch=watch,

@@ -30,7 +30,8 @@ SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more mem
 LEAST_ORDER = 14  # down to this one
 ORDER_AT_TOL_1 = 22  # and one more for each digit of tol
 FIRST_STEP = 3.0  # radians, for the first trial
-DEAR_STAGE, LONGEST_PIECES = 2e-6, 32.0  # beyond so many seconds of a stage, pieces grow, up to so many times
+DEAR_STAGE = 2e-6  # pieces have their usual length at so many seconds for a stage, and follow those in proportion,
+SHORTEST_PIECES, LONGEST_PIECES = 0.8, 32.0  # between so many times that length
 
 LONGEST = 200.0  # radians of a Chebyshev step
 LONGEST_TALLIED = 10.0  # or, if integrals are taken over it, as many as their quadrature allows
@@ -128,8 +129,10 @@ def first_piece(problem: Problem, bounds: Bounds, lanes: Lanes) -> float:
     Pieces that are too long cost the fit another round, and those that are too short end steps early. A dear stage
     makes the second worse, above all in a dense network, whose bounds are far too large.
     """
+    if problem.unravelling:  # the trials follow the pieces, and a seed must give the trajectories that it always has
+        return piece_length(bounds.pace)
     stage = len(problem.who) * ENTRY_SECONDS * _entries(problem, bounds, lanes.lanes) / lanes.groups
-    return piece_length(bounds.pace) * min(max(1.0, stage / DEAR_STAGE), LONGEST_PIECES)
+    return piece_length(bounds.pace) * min(max(SHORTEST_PIECES, stage / DEAR_STAGE), LONGEST_PIECES)
 
 
 def chebyshev_series(

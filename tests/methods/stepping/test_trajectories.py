@@ -111,3 +111,14 @@ def test_single_trajectories_have_no_share_or_transfer_time():
     run = dm.efficiency(DIMER.replace(dephasing=1, trap=1, decay=1), 0, ensemble=unravelled(40, average=False))
     assert "share" not in run and "transfer_time" not in run
     assert set(run.efficiency.values) == {0, 1}
+
+
+@pytest.mark.parametrize(
+    ("size", "is_dense", "released"), [(3, False, 1.64638133), (20, True, 9.26803884), (900, False, 45.00011719)]
+)
+def test_a_seed_gives_the_trajectories_of_the_first_release_under_driven_rates(size, is_dense, released):
+    distance = np.abs(np.subtract(*np.indices((size, size))))
+    h = (distance > 0) / (1 + distance**2) if is_dense else 1.0 * (distance == 1)
+    network = dm.Network(h, scale="1 + cos(2*t)", dephasing="1 + sin(t)", trap={2: "0.2 + 0.1*cos(t)"})
+    run = dm.simulate(network, 1, 9, ensemble=unravelled(8, seed=1, average=False))
+    close((run.population * run.site).sum(), released, 1e-6)
