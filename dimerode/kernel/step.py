@@ -34,6 +34,7 @@ from dimerode.kernel.team import leads, meet, peek
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
 MOST_RADIANS, SHORTER = 1e6, 16  # a longer trial's terms could overflow, so it is made so many times shorter
 MOST_GROWTH, SAFETY = 4.0, 0.99  # of the next trial over this step, and of the length that should just do
+BEND_PER_RADIAN = 0.1  # squared, at most. The bend that suited a pulse would hold back the calm steps after it
 UNSURE = 2  # a Taylor step may well need so many terms fewer than the one before
 UNDERFLOW = 1e-150  # sizes are roots of sums of squares
 STAGES = {Dimers: dimer_stage, Condensed: condensed_stage, Density: density_stage}
@@ -194,14 +195,18 @@ def _useful_degrees(own: Scratch, bounds: np.ndarray, n0: int, n1: int, order: i
 
 
 @inline
-def _first_try(run: Run, at: Place, end: float, piece: int) -> tuple[float, int]:
-    """Expand the drives over a step to `end`, or less if its terms could overflow. Returns its end, and their terms."""
+def _first_try(run: Run, at: Place, end: float, piece: int) -> tuple[float, float, int]:
+    """Expand the drives over a step to `end`, or less if its terms could overflow.
+
+    Returns the step's end, a bound on its radians, and the length of the drives' series.
+    """
     control = run.control
     while True:
         h = end - at.t
         strength, terms = expand(run.pieces, piece, at.t, h, CUT / 2 * (control.rate * h + control.floor), run.own)
-        if not strength + h * control.radius[at.group] > MOST_RADIANS:
-            return end, terms
+        radians = strength + h * control.radius[at.group]
+        if not radians > MOST_RADIANS:
+            return end, radians, terms
         end = at.t + h / SHORTER
 
 
@@ -226,9 +231,9 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     control, shared, own, chunks = run.control, run.shared, run.own, run.chunks
     group, t, output, first, last, expected, spare = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
-    end, terms = _first_try(run, at, _even_step(t, limit, series.trial[group]), piece)
+    end, radians, terms = _first_try(run, at, _even_step(t, limit, series.trial[group]), piece)
     h = end - t
-    bend = min(series.bend[group] * h * h, MOST_BEND)
+    bend = min(series.bend[group] * h * h, BEND_PER_RADIAN * radians * radians, MOST_BEND)
     bounds, envelope = own.bounds[: max(terms, 2)], np.exp(-bend)
     bounds[0] += h * control.radius[group]
     bounds[1] += 2 * bend

@@ -1,8 +1,8 @@
 """How long the steps are, how much room they need, and what they cost."""
 
-import cmath
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +35,8 @@ SHORTEST_PIECES, LONGEST_PIECES = 0.8, 32.0  # between so many times that length
 
 LONGEST = 200.0  # radians of a Chebyshev step
 LONGEST_TALLIED = 10.0  # or, if integrals are taken over it, as many as their quadrature allows
-CANCELLATION, CANCELLATION_NEAR_ROUNDING = 5.0, 2.0  # the log of how far its terms may exceed their sum
-NEAR_ROUNDING = 1e-13  # an allowance for each radian that leaves no room for more
+CANCELLATION_NEAR_ROUNDING = 2.0  # the log of how far its terms may exceed their sum,
+MORE_CANCELLATION, NEAR_ROUNDING = 3.0, 1e-13  # and so much more, if each radian may err by more than this
 FEW_PAIRS = 64  # a state this small keeps many Chebyshev terms before it sums them,
 MANY_SLOTS, FEW_SLOTS = 12, 4  # and a larger one few
 CACHE_BYTES = 2**23  # a larger state has several terms formed in each pass over it:
@@ -140,40 +140,35 @@ def chebyshev_series(
 ) -> tuple[np.ndarray, Chebyshev]:
     """Each group's radius, and its steps over a window. `rate` is the error allowed for each unit of time.
 
+    The box around the numerical range is moved by its mean rate, and an ellipse is laid through its corners.
     `density_of_outputs` counts the outputs in the window, each by the part of the state that it holds.
     """
     leak = problem.equation.loss().constant.max(axis=1) if problem.density else bounds.fastest
-    sides = [lanes.by_group(bound).tolist() for bound in (bounds.width, bounds.fastest, -bounds.slowest, leak)]
-    boxes, span = list(zip(*sides, strict=True)), max(span, math.sqrt(TINY))
-    steps = {box: _chebyshev_step(problem, box, span, density_of_outputs, rate) for box in set(boxes)}
-    radius, *fields = map(np.array, zip(*(steps[box] for box in boxes), strict=True))
-    return radius, Chebyshev(*fields)
+    box: list[Any] = [lanes.by_group(bound) for bound in (bounds.width, bounds.fastest, -bounds.slowest, leak)]
+    greater: Any = np.maximum
+    lesser: Any = np.minimum
+    if lanes.groups == 1:  # plain numbers take a third of the time
+        box, greater, lesser = [bound.item() for bound in box], max, min
+    width, fastest, gain, leak = box
 
-
-def _chebyshev_step(
-    problem: Problem, box: tuple[float, ...], span: float, outputs: float, rate: float
-) -> tuple[float, ...]:
-    """One group's radius, and its fields of `Chebyshev`.
-
-    The box around the numerical range is moved by its mean rate, and an ellipse is laid through its corners.
-    """
-    width, fastest, gain, leak = box  # gain is minus the slowest rate, and leak the fastest loss
-    damping = 0.0 if problem.may_grow else max(fastest - gain, 0.0) / 2
-    spread = max(fastest - damping, damping + gain)
+    damping = 0 * gain if problem.may_grow else greater(fastest - gain, 0.0) / 2
+    spread = greater(fastest - damping, damping + gain)
+    span = max(span, math.sqrt(TINY))
     radius = width + 2 * spread + 1e-3 / span + 0.1 * damping  # never zero, nor so small that the factor underflows
-    growth = cmath.acosh(complex(width, spread) / radius).real + 1e-9  # of the terms, as a logarithm
+    growth = np.arccosh((width + 1j * spread) / radius).real + 1e-9  # of the terms, as a logarithm
 
     # Long steps waste fewer terms, but every output within a step costs a sum over all of them.
-    crowding = 0.1 * outputs / (radius * span)
-    z = min((5.3 / (crowding + 0.002)) ** 0.6, LONGEST / (1 + 2 * growth))  # which keeps the terms within MAX_TERMS
-    cancellation = CANCELLATION if rate > NEAR_ROUNDING * radius else CANCELLATION_NEAR_ROUNDING
-    z = min(z, cancellation / max(math.sinh(growth) - damping / radius, TINY))
+    crowding = 0.1 * density_of_outputs / (radius * span)
+    z = lesser((5.3 / (crowding + 0.002)) ** 0.6, LONGEST / (1 + 2 * growth))  # which keeps the terms within MAX_TERMS
+    cancellation = CANCELLATION_NEAR_ROUNDING + MORE_CANCELLATION * (rate > NEAR_ROUNDING * radius)
+    z = lesser(z, cancellation / greater(np.sinh(growth) - damping / radius, TINY))
     # An error must also stay small beside what is left of a state that the step drains.
-    slowest = max(-gain, 0.0)
-    z = min(z, cancellation / max((leak - slowest) / radius, 1e-9))
+    slowest = greater(-gain, 0.0)
+    z = lesser(z, cancellation / greater((leak - slowest) / radius, 1e-9))
     if problem.integrands.i.size:
-        z = min(z, LONGEST_TALLIED / max((width + damping + spread) / radius, 1.0))
-    return radius, max(z, 1.0) / radius, math.exp(growth), damping, slowest
+        z = lesser(z, LONGEST_TALLIED / greater((width + damping + spread) / radius, 1.0))
+    fields = np.array([radius, greater(z, 1.0) / radius, np.exp(growth), damping, slowest]).reshape(5, -1)
+    return fields[0], Chebyshev(longest=fields[1], ellipse=fields[2], damping=fields[3], slowest=fields[4])
 
 
 def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int]:

@@ -24,6 +24,14 @@ def test_oscillation_bends_the_envelope_and_damping_does_not(monkeypatch):
     assert bend_after(network.replace(dephasing=30), monkeypatch) == 0
 
 
+@pytest.mark.parametrize("pulse", ["1e5*box(t, 1, 1.0001)", "1e3*exp(-(1e3*(t - 1))**2)"])
+def test_the_bend_of_a_sharp_pulse_does_not_hold_back_the_steps_after_it(pulse):
+    def stages(drive, stop):
+        return dm.simulate(dm.Network(chain(12), drives=[(TILT, drive)]), 0, stop, form="dimer").attrs["stages"]
+
+    assert stages(pulse, 30) < 1.5 * (stages(pulse, 1.01) + stages("1e-9*t", 30))
+
+
 @pytest.mark.parametrize("bend", [0, 0.3, 0.95])
 @pytest.mark.parametrize("order", [1, 4, 12])
 def test_the_bound_holds_the_error_of_a_scalar_series_and_is_near_it(bend, order):
