@@ -104,7 +104,7 @@ def _at_once(job: Job, execution: Execution) -> Computed | None:
         arrays, report = compute(job, 0, 1, Monitor(patience=PATIENCE))
     except Stopped:
         return None
-    return {name: array[0] for name, array in arrays.items()}, report
+    return {name: array[0, ...] for name, array in arrays.items()}, report
 
 
 def _in_memory(job: Job, execution: Execution) -> Computed:

@@ -53,6 +53,8 @@ def test_this_xarray_lets_a_blank_be_filled_and_one_that_did_not_would_change_no
     expected = run()
     monkeypatch.setattr(filled[0], "has_every_gap", False)
     assert run().identical(expected) and len(filled) == 1
+    dm.efficiency(dm.Network({(0, 1): 1}, trap=1), 0)  # some of its variables have no dimensions
+    assert len(filled) == 2
     assert not Template([{}], [{}]).has_every_gap
 
 
