@@ -161,9 +161,12 @@ class _Binding:
             decay = -2 * self.model.units.frequency * values.imag
             self.add_constant("decay", index, np.maximum(decay, 0) if self.model.hermitian else decay)
             values = values.real
-        total = self.constants.get(kind)
+        total, places = self.constants.get(kind), self.zeros[CARRIERS[kind]].constant.size
+        if total is None and values.size == index.size > 0 and values.dtype == float:
+            self.constants[kind] = np.bincount(index, values[0], places)[None]
+            return
         if total is None:
-            total = np.zeros((len(values), self.zeros[CARRIERS[kind]].constant.size), values.dtype)
+            total = np.zeros((len(values), places), values.dtype)
         elif len(values) > len(total) or values.dtype != total.dtype:
             total = total + np.zeros((len(values), 1), values.dtype)
         add_at(total, index, np.broadcast_to(values, (len(total), index.size)) if len(total) > len(values) else values)

@@ -43,8 +43,12 @@ def blank_frames(problem: Problem, times: np.ndarray, into: np.ndarray | None) -
     return Frames(values, np.zeros((states, times.size, integrands)), np.zeros((states, integrands)))
 
 
+def phases(problem: Problem, bounds: Bounds, times: np.ndarray) -> np.ndarray:
+    """What the mean energy has turned each state by: (states or 1, time)."""
+    return np.exp(-1j * (by_state(problem, bounds.centre)[:, None] * np.abs(times - problem.start)))
+
+
 def restore_phase(problem: Problem, bounds: Bounds, times: np.ndarray, values: np.ndarray) -> None:
     """Turn some values by the mean energy, which the generator of the bounds leaves out."""
     if bounds.centre.any():
-        centre = by_state(problem, bounds.centre)
-        values *= np.exp(-1j * centre[:, None] * np.abs(times - problem.start))[..., None]
+        values *= phases(problem, bounds, times)[..., None]

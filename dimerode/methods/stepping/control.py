@@ -26,9 +26,9 @@ from dimerode.monitor import Monitor
 # sites that the wave has not reached, and another to the kernel's cutting of the drives' series.
 SERIES, FIT, TRIM = 0.65, 0.1, 0.1
 
-SERIES_BYTES = 2**28  # a Taylor series takes a lower order rather than more memory than this,
-LEAST_ORDER = 14  # down to this one
-ORDER_AT_TOL_1 = 22  # and one more for each digit of tol
+ORDER_AT_TOL_1 = 22  # of a Taylor series, and one more for each digit of tol
+CACHED_SERIES_BYTES, LARGE_ORDER = 2**24, 24  # it is lowered rather than outgrow the cache, down to this order;
+SERIES_BYTES, LEAST_ORDER = 2**28, 14  # and rather than take more memory than this, down to this one
 FIRST_STEP = 3.0  # radians, for the first trial
 DEAR_STAGE = 2e-6  # pieces have their usual length at so many seconds for a stage, and follow those in proportion,
 SHORTEST_PIECES, LONGEST_PIECES = 0.8, 32.0  # between so many times that length
@@ -117,7 +117,8 @@ def _entries(problem: Problem, bounds: Bounds, lanes: int) -> float:
 
 def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0) -> Taylor:
     """The order of a driven run's steps, less `lower`, and the length to try first."""
-    room = SERIES_BYTES // (16 * PAIR * lanes.pairs)
+    term_bytes = 16 * PAIR * lanes.pairs
+    room = max(CACHED_SERIES_BYTES // term_bytes, min(LARGE_ORDER, SERIES_BYTES // term_bytes))
     order = max(LEAST_ORDER, min(round(ORDER_AT_TOL_1 - math.log10(problem.tol)), MAX_ORDER, room))
     trial = np.array([FIRST_STEP / max(bounds.pace, TINY)] * lanes.groups)
     return Taylor(order - lower, trial, bend=np.zeros(lanes.groups))

@@ -11,7 +11,7 @@ from dimerode.kernel.arrays import DONE, OVERFLOW, STALLED, Chebyshev, Control, 
 from dimerode.kernel.block import LANES, PAIR
 from dimerode.kernel.stepper import evolve, solve_junctions
 from dimerode.methods import rounding
-from dimerode.methods.method import Method
+from dimerode.methods.method import Method, phases
 from dimerode.methods.shadow import SHADOW_SCALE, SHADOWED, report_growth
 from dimerode.methods.stepping.control import (
     FIT,
@@ -158,8 +158,7 @@ class Stepping(Method):
     def _readout(self, times: np.ndarray, into: np.ndarray | None) -> Readout:
         problem, unravelling = self.problem, self.problem.unravelling
         if has_any(self.bounds.centre):
-            centre = rounding.by_state(problem, self.bounds.centre)
-            phase = np.exp(-1j * centre[:, None] * np.abs(times - problem.start))
+            phase = phases(problem, self.bounds, times)
         else:
             phase = NO_PHASE.repeat(times.size, axis=1)
         squares = unravelling is not None and unravelling.squares
