@@ -1,6 +1,7 @@
 """Reductions of a whole array, for the way that every run takes.
 
 NumPy's own take longer to set up than to run on a small array, and a short run makes dozens of them.
+The bytes of a boolean array are 0 and 1, and Python searches those at once.
 """
 
 import numpy as np
@@ -8,12 +9,12 @@ import numpy as np
 
 def has_any(array: np.ndarray) -> bool:
     """array.any()."""
-    return bool(np.count_nonzero(array))
+    return 1 in array.astype(bool, copy=False).tobytes()
 
 
 def has_all(array: np.ndarray) -> bool:
     """array.all()."""
-    return bool(np.count_nonzero(array) == array.size)
+    return 0 not in array.astype(bool, copy=False).tobytes()
 
 
 def max_of(array: np.ndarray) -> float:
