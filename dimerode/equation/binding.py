@@ -148,7 +148,7 @@ class _Binding:
             values = term.weight[None] * evaluate(node, None, self.model.parameters(node, term, self.members))
         if values.dtype == complex and not values.imag.any():
             values = values.real
-        self.model.require_valid(term._replace(node=node), values, self.members)
+        self.model.require_valid(Term(term.kind, term.where, term.weight, node), values, self.members)
         return values
 
     def add_static(self, term: Term, node: Node) -> None:

@@ -139,7 +139,7 @@ def _strengths(generator: Generator, channels: int, hermitian: bool, long_row: f
     graph = generator.drained()
     strength = _strength(graph.energy, graph.energy.where, channels, long_row)
     for couplings in (graph.forward,) if hermitian else (graph.forward, graph.backward):
-        strength += _strength(couplings, graph.pairs[couplings.where].ravel(), channels, long_row)
+        strength += _strength(couplings, graph.pairs.take(couplings.where, axis=0).ravel(), channels, long_row)
     if not generator.mixed:
         return strength
     target, source, weight = generator.transfers
@@ -155,7 +155,8 @@ def _strength(quantity: Quantity, touched: np.ndarray, channels: int, long_row: 
     largest = np.zeros(channels)
     if not quantity.where.size:
         return largest
-    moduli = np.abs(quantity.weight).max(axis=0)
+    moduli = np.abs(quantity.weight)
+    moduli = moduli[0] if len(moduli) == 1 else moduli.max(axis=0)
     np.maximum.at(largest, quantity.channel, moduli)
     most = max_of(np.bincount(touched))
     bound = largest * np.minimum(np.bincount(quantity.channel, minlength=channels), most)

@@ -132,6 +132,10 @@ class Equation(NamedTuple):
                 first += drive.variants
         return join(columns) if columns else np.zeros((1, 0), np.intp)
 
+    def has_offsets(self) -> bool:
+        """Whether the channels leave anything out."""
+        return any(drive.offset is not None for drive in self.drives)
+
     def offsets(self) -> np.ndarray:
         """What the channels leave out of each curve."""
         return np.concatenate(
@@ -142,8 +146,10 @@ class Equation(NamedTuple):
         """The channels at the times `t`, straight from the user's values: (members or 1, time, channel)."""
         if not self.drives:
             return np.zeros((1, t.size, 0))
-        curves = np.concatenate([self.curves(drive, t) for drive in self.drives]) - self.offsets()[:, None]
-        return curves[self.wiring()].transpose(0, 2, 1)
+        curves = np.concatenate([self.curves(drive, t) for drive in self.drives])
+        if self.has_offsets():
+            curves = curves - self.offsets()[:, None]
+        return curves.take(self.wiring(), axis=0).transpose(0, 2, 1)
 
     def member_channels(self, t: np.ndarray) -> np.ndarray:
         """The channels (member, time, channel), where each member has times (member, time) of its own."""

@@ -50,7 +50,7 @@ class Survey:
             for arg, value in zip(node.args, values, strict=True):
                 unsafe = unsafe | (arg.timed and _power_is_sharp(value, inner, False))
         for flag in flags:
-            unsafe = unsafe | flag
+            unsafe = unsafe if flag is False else unsafe | flag
         if node.op == "mul" and unsafe is not False:
             for arg, value, flag in zip(node.args, values, flags, strict=True):
                 if arg.timed:  # a factor that is safely zero switches the others off
@@ -87,8 +87,8 @@ class Survey:
 
 def _strays(op: str, u: np.ndarray) -> np.ndarray:
     low, high = u.real.min(axis=-1), u.real.max(axis=-1)
-    radius = (high - low + (np.ptp(u.imag, axis=-1) if u.dtype == complex else 0)) / 2
-    return radius > (PERIODIC[op] if op in PERIODIC else SATURATING[op] + np.abs(high + low) / 4)
+    diameter = high - low + np.ptp(u.imag, axis=-1) if u.dtype == complex else high - low
+    return diameter > 2 * (PERIODIC[op] if op in PERIODIC else SATURATING[op] + np.abs(high + low) / 4)
 
 
 def _may_vanish(u: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from dimerode.equation.features import Survey
 from dimerode.model.doubles import DOUBLE, TINY
 from dimerode.model.errors import ModelError, Remedy, SolverError
 from dimerode.model.expression import walk
-from dimerode.model.reductions import has_any, max_of
+from dimerode.model.reductions import has_any, max_of, min_of
 
 TERMS = 22
 PIECE_RADIANS = 10  # pieces of this length seldom shorten a step
@@ -210,7 +210,7 @@ class Fitter:
         shifts = self.strength * spacing * (size[..., 0] - moduli[..., 0]).max(axis=1)
         self.jitter += shifts @ shifts
         series[moduli <= 2 * DOUBLE * size] = 0
-        if any(drive.offset is not None for drive in self.equation.drives):
+        if self.equation.has_offsets():
             series[..., 0] -= self.equation.offsets()
         return Window(edges, series @ self.rule.to_powers, size[..., 0])
 
@@ -220,9 +220,10 @@ class Fitter:
         clock = low[:, None] + width[:, None] * rule.fraction
         # A jump may lie on an edge, give or take that edge's rounding.
         above, below, least = 8 * DOUBLE * np.abs(low), 8 * DOUBLE * np.abs(high), 1e-45 * width
-        clock[:, 0], clock[:, -1], nudge = low + above + least, high - below - least, np.maximum(above, below)
-        final = None
-        if has_any(cramped := width <= 1e3 * nudge + 1e-40 * self.horizon):
+        clock[:, 0], clock[:, -1], final = low + above + least, high - below - least, None
+        if min_of(width) <= 1e3 * max(above[0], below[-1]) + 1e-40 * self.horizon:  # some piece may be cramped
+            nudge = np.maximum(above, below)
+            cramped = width <= 1e3 * nudge + 1e-40 * self.horizon
             inset = np.minimum(nudge, width / 2)[cramped, None]
             clock[cramped] = np.clip(clock[cramped], low[cramped, None] + inset, high[cramped, None] - inset)
             final = width <= np.maximum(4 * nudge, 1e-40 * self.horizon)  # these have no room left for samples

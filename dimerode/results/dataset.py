@@ -70,7 +70,7 @@ VARIABLES |= {
     "hierarchy_size": ((), float, "", "matrices in the hierarchy"),
     "goal": ((), float, "", "goal"),
 }
-_JSON = json.JSONEncoder(default=repr)
+_JSON = json.JSONEncoder(default=repr, check_circular=False)
 _COMPACT_JSON = json.JSONEncoder(default=np.ndarray.tolist, separators=(",", ":"), check_circular=False)
 _SEL_KEYWORDS = ("indexers", "method", "tolerance", "drop")
 _AXIS_UNITS = {"time": "time", "s": "rate", "energy": "energy"}
