@@ -34,7 +34,7 @@ class Taylor(NamedTuple):
 
     order: int  # the highest
     trial: np.ndarray  # (groups,) the length to try next
-    bend: np.ndarray  # (groups,) the next step's envelope is e^(−bend × elapsed²)
+    narrowness: np.ndarray  # (groups,) the next step's envelope is e^(−(narrowness × elapsed)²)
 
 
 class Chebyshev(NamedTuple):

@@ -16,7 +16,6 @@ from dimerode.kernel.block import (
     row_of,
     short_loop,
     store,
-    total,
 )
 from dimerode.kernel.options import inline, jit
 
@@ -61,7 +60,7 @@ def _modulus(x: Block) -> float:
 def _shift(held: np.ndarray, x: float, stretch: float, local: np.ndarray) -> int:
     """Write p(x + stretch × τ) in powers of τ, by repeated synthetic division. Returns its degree."""
     degree, power = len(held) - 1, 1.0
-    while degree and total(load(held, degree) * load(held, degree)) == 0:
+    while degree and _modulus(load(held, degree)) == 0:
         degree -= 1
     for m in range(0, degree + 1, 2):  # two divisions at a time, so that neither waits for its own last result
         source = local if m else held

@@ -233,7 +233,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     end, radians, terms = _first_try(run, at, _even_step(t, limit, series.trial[group]), piece)
     h = end - t
-    bend = min(series.bend[group] * h * h, BEND_PER_RADIAN * radians * radians, MOST_BEND)
+    bend = min((series.narrowness[group] * h) ** 2, BEND_PER_RADIAN * radians * radians, MOST_BEND)
     bounds, envelope = own.bounds[: max(terms, 2)], np.exp(-bend)
     bounds[0] += h * control.radius[group]
     bounds[1] += 2 * bend
@@ -285,7 +285,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
         trial = SAFETY * room * h * series.order / max(order, 1)
         series.trial[group] = trial if order == series.order else max(trial, series.trial[group])
         if order > 2:
-            series.bend[group] = next_bend(bend, shared.terms, order, at.first, at.last) / (h * h)
+            series.narrowness[group] = np.sqrt(next_bend(bend, shared.terms, order, at.first, at.last)) / h
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     _weigh_terms(own, points, order, h, bend)
     begin, stop = my_chunks(chunks, first, last)

@@ -121,7 +121,7 @@ def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0
     room = max(CACHED_SERIES_BYTES // term_bytes, min(LARGE_ORDER, SERIES_BYTES // term_bytes))
     order = max(LEAST_ORDER, min(round(ORDER_AT_TOL_1 - math.log10(problem.tol)), MAX_ORDER, room))
     trial = np.array([FIRST_STEP / max(bounds.pace, TINY)] * lanes.groups)
-    return Taylor(order - lower, trial, bend=np.zeros(lanes.groups))
+    return Taylor(order - lower, trial, narrowness=np.zeros(lanes.groups))
 
 
 def first_piece(problem: Problem, bounds: Bounds, lanes: Lanes) -> float:

@@ -15,7 +15,7 @@ def bend_after(network, monkeypatch):
     made, real = [], stepper.taylor_series
     monkeypatch.setattr(stepper, "taylor_series", lambda *args: made.append(real(*args)) or made[-1])
     dm.simulate(network, 0, 30, form="dimer")
-    return made[0].bend[0]
+    return made[0].narrowness[0] ** 2
 
 
 def test_oscillation_bends_the_envelope_and_damping_does_not(monkeypatch):
@@ -57,3 +57,9 @@ def test_outputs_within_the_steps_are_within_tol_as_the_pace_rises_and_falls(tol
     )
     assert result.attrs["series"] == "Taylor"
     close(result.amplitude[0], exact, tol)
+
+
+@pytest.mark.parametrize("scale", [1e-250, 1e-170, 1e170, 1e250])
+def test_a_drive_is_followed_at_scales_whose_squares_doubles_cannot_hold(scale):
+    result = dm.simulate(dm.Network({(0, 1): f"{scale}*(2 + cos({scale}*t))"}), 0, 20 / scale)
+    close(result.amplitude[0, 0], np.cos(40 + np.sin(20)))
