@@ -77,12 +77,10 @@ class Graph(NamedTuple):
     def driven_entries(self) -> tuple[np.ndarray, np.ndarray, Quantity]:
         """The row and column of each part of H that a channel multiplies, and a table of those parts alone."""
         quantities = (self.energy, self.forward, self.backward)
-        ends = [
-            self.energy.where[:, None].repeat(2, axis=1),
-            self.pairs[self.forward.where],
-            self.pairs[self.backward.where, ::-1],
-        ]
-        row, col = np.concatenate(ends).T
+        on = self.energy.where
+        forward, backward = (self.pairs.take(quantity.where, axis=0) for quantity in quantities[1:])
+        row = np.concatenate([on, forward[:, 0], backward[:, 1]])
+        col = np.concatenate([on, forward[:, 1], backward[:, 0]])
         return row, col, stack([quantity._replace(constant=NO_WEIGHT) for quantity in quantities])
 
     def dense(self) -> np.ndarray:

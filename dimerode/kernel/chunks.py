@@ -2,8 +2,9 @@
 
 A large state is cut into chunks. Threads share them, and those that the wave has not reached are skipped. One that
 outgrows the cache has several terms formed in one sweep over it. Each follows the one before at a lag that covers
-every coupling, so it finds what it reads both finished and still in the cache. In a team, each term also stops that
-much shorter of the next thread's share than the one before, and the wedges between the shares are filled afterwards.
+every coupling, so it finds what it reads both finished and still in the cache. The terms travel in convoys, which fit
+in a core's own cache and take turns. In a team, each term also stops a lag shorter of the next thread's share than the
+one before, and the wedges between the shares are filled afterwards.
 
 A small state is one chunk, and its `Chunks` are None. All of this then falls away as the kernel is compiled.
 """
@@ -18,6 +19,7 @@ from dimerode.kernel.options import inline, jit
 from dimerode.kernel.team import leads, meet
 
 Span: TypeAlias = tuple[Any, Any]  # the first of some elements, pairs or chunks, and the one after the last
+LEG = 4  # a convoy goes so many times its own length before the next one follows
 WAIT = -1  # in place of a visit's chunk: the team meets here
 
 
@@ -90,17 +92,28 @@ def sweep_depth(chunks: Chunks | None, reach: Span) -> int:
     return min(chunks.sweep, 1 + (end - begin) // (2 * chunks.lag * chunks.team))
 
 
+@inline
+def _add_visit(chunks: Chunks, count: int, k: int, c: int) -> int:
+    """Add one of term k to chunk c to `count` visits, unless the wave has not reached it."""
+    low, high = pairs_in(chunks, c, c + 1, chunks.spans[k, 0], chunks.spans[k, 1])
+    if low >= high:
+        return count
+    row = chunks.visits[np.uint64(count)]
+    row[0], row[1], row[2], row[3] = k, c, low, high
+    return count + 1
+
+
 @jit
 def _list_visits(chunks: Chunks, count: int, depth: int, share: Span, slopes: Span) -> int:
     """Add a sweep to `count` visits. Each term moves the two ends of the chunks `share` by their `slopes`."""
-    for front in range(share[0], share[1] + (depth - 1) * (chunks.lag + slopes[1])):
-        for k in range(depth):
-            c = front - k * chunks.lag
-            low, high = pairs_in(chunks, c, c + 1, chunks.spans[k, 0], chunks.spans[k, 1])
-            if share[0] + k * slopes[0] <= c < share[1] + k * slopes[1] and low < high:
-                row = chunks.visits[np.uint64(count)]
-                row[0], row[1], row[2], row[3] = k, c, low, high
-                count += 1
+    end, leg = share[1] + (depth - 1) * (chunks.lag + slopes[1]), LEG * chunks.convoy * chunks.lag
+    for begin in range(share[0], end, leg):
+        for leader in range(0, depth, chunks.convoy):
+            for front in range(begin, min(begin + leg, end)):
+                for k in range(leader, min(leader + chunks.convoy, depth)):
+                    c = front - k * chunks.lag
+                    if share[0] + k * slopes[0] <= c < share[1] + k * slopes[1]:
+                        count = _add_visit(chunks, count, k, c)
     return count
 
 

@@ -23,6 +23,7 @@ from dimerode.model.counting import parts_in
 from dimerode.model.reductions import has_any
 
 CHUNK = 64  # pairs that a condensed stage takes at a time, so that what follows it finds them in the nearest cache
+DRIVEN_CHUNK = 32  # fewer under a drive, where each term reads many earlier ones
 REORDER = 64  # from this many sites, it pays to number them from where the wave starts and skip the rest
 FILLED = 0.5  # a wave that starts on this part of the sites leaves little to skip
 NARROWER = 2  # the user's own order of such sites is kept, unless another has a band this many times narrower
@@ -39,7 +40,8 @@ def pack_condensed(graph: Graph, who: np.ndarray, seeds: np.ndarray | None) -> P
         row, spreading = numbering.row, numbering.spreading(pairs)
     diagonal, rest = _set_diagonal_apart(graph, row, 2 * pairs, who)
     constant, (i, j, weight), channel = graph_entries(rest, row)
-    tiling, shift = tile(j // rows, channel, pairs, CHUNK if spreading else pairs)
+    chunk = DRIVEN_CHUNK if channel.size else CHUNK
+    tiling, shift = tile(j // rows, channel, pairs, chunk if spreading else pairs)
     matrix = sliced([*constant, (i, j + shift * rows, weight)], 2 * pairs, width, who)
     return Packed(_condensed(diagonal, matrix), tiling, row, spreading=spreading)
 
@@ -89,12 +91,11 @@ def _number(graph: Graph, seeds: np.ndarray | None) -> _Numbering:
     """A wave should cover few rows; and one that fills the network should find each row's neighbours near it."""
     if seeds is None:
         return _from_far_end(graph)
-    numbering = _from_seeds(graph, seeds)
-    if seeds.size > FILLED * graph.size and numbering.band() > CHUNK * PAIR:
-        other = _from_far_end(graph)
-        if NARROWER * other.band() < numbering.band():
+    if seeds.size > FILLED * graph.size:
+        own_band = 2 * np.abs(graph.pairs[:, 0] - graph.pairs[:, 1]).max(initial=0)
+        if own_band > CHUNK * PAIR and NARROWER * (other := _from_far_end(graph)).band() < own_band:
             return other
-    return numbering
+    return _from_seeds(graph, seeds)
 
 
 def _from_seeds(graph: Graph, seeds: np.ndarray) -> _Numbering:

@@ -39,8 +39,10 @@ CANCELLATION_NEAR_ROUNDING = 2.0  # the log of how far its terms may exceed thei
 MORE_CANCELLATION, NEAR_ROUNDING = 3.0, 1e-13  # and so much more, if each radian may err by more than this
 FEW_PAIRS = 64  # a state this small keeps many Chebyshev terms before it sums them,
 MANY_SLOTS, FEW_SLOTS = 12, 4  # and a larger one few
-CACHE_BYTES = 2**23  # a larger state has several terms formed in each pass over it:
-MOST_SWEPT, SWEEP_BYTES = 32, 9_000_000  # at most so many, which keep at most so much in use at once
+OWN_CACHE_BYTES = 2**21  # a larger state has several terms formed in each pass over it: a convoy,
+CONVOY_BYTES = 900_000  # which keeps so much in use at once.
+CACHE_BYTES = 2**24  # One that outgrows the shared cache too has several convoys,
+MOST_SWEPT, SWEEP_BYTES = 32, 9_000_000  # of at most so many terms, which keep at most so much in use
 ARRAYS_IN_USE, MATRIX_ARRAYS = 12, 5  # what a term reads, as a multiple of the state: earlier terms, and H and the sums
 TEAM_PAIRS = 128  # a thread needs this many pairs to be worth its waiting for the others
 
@@ -172,16 +174,19 @@ def chebyshev_series(
     return fields[0], Chebyshev(longest=fields[1], ellipse=fields[2], damping=fields[3], slowest=fields[4])
 
 
-def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int]:
-    """How many terms to form in one pass over the state, and by how many chunks each must lag."""
-    arrays = min(slots, ARRAYS_IN_USE) + MATRIX_ARRAYS
-    chunk_bytes = 16 * PAIR * tiling.chunk * arrays
-    if not spreading.lowest.size or chunk_bytes * tiling.pairs / tiling.chunk < CACHE_BYTES:
-        return 1, 1
+def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int, int]:
+    """How many terms to form in one pass over the state; by how many chunks each must lag; and how many in a convoy."""
+    pair_bytes = 16 * PAIR * (min(slots, ARRAYS_IN_USE) + MATRIX_ARRAYS)
+    if not spreading.lowest.size or pair_bytes * tiling.pairs < OWN_CACHE_BYTES:
+        return 1, 1, 1
     edges = np.arange(0, spreading.lowest.size, PAIR * tiling.chunk)
     farthest = max((spreading.highest[edges] - edges).max(), (edges - spreading.lowest[edges]).max())
     lag = max(1, parts_in(int(farthest), PAIR * tiling.chunk))
-    return max(1, min(MOST_SWEPT, SWEEP_BYTES // (lag * chunk_bytes))), lag
+    term_bytes = pair_bytes * tiling.chunk * lag
+    convoy = max(1, CONVOY_BYTES // term_bytes)
+    if pair_bytes * tiling.pairs < CACHE_BYTES:  # a longer sweep is planned with less knowledge, and so wastes more
+        return min(MOST_SWEPT, convoy), lag, convoy
+    return max(1, min(MOST_SWEPT, SWEEP_BYTES // term_bytes)), lag, convoy
 
 
 def shared_room(lanes: Lanes, taylor: Taylor | None, monitor: Monitor) -> Shared:
@@ -209,7 +214,7 @@ def team_chunks(lanes: Lanes, shared: Shared, monitor: Monitor) -> Sequence[Chun
     team = 1
     if tiling.chunk < lanes.pairs and not lanes.problem.unravelling:
         team = max(1, min(monitor.threads, lanes.pairs // TEAM_PAIRS))
-    sweep, lag = _sweep(tiling, spreading, len(shared.terms))
+    sweep, lag, convoy = _sweep(tiling, spreading, len(shared.terms))
     arrivals = np.zeros(32, np.int64)[16:17]  # on a cache line of its own
     return [
         Chunks(
@@ -219,6 +224,7 @@ def team_chunks(lanes: Lanes, shared: Shared, monitor: Monitor) -> Sequence[Chun
             trim=TRIM if lanes.packed.is_trimmed else 0.0,
             sweep=sweep,
             lag=lag,
+            convoy=convoy,
             spans=np.zeros((sweep, 2), np.int64),
             visits=np.empty((sweep * parts_in(tiling.pairs, tiling.chunk) + 1, 4), np.int64),
             rank=rank,

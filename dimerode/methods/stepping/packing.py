@@ -157,8 +157,8 @@ def spare_slots(tiling: Tiling) -> int:
 
 def graph_entries(graph: Graph, row: np.ndarray) -> tuple[list[Triplets], Triplets, np.ndarray]:
     """H with its sites at `row`: the constant entries, the driven ones, and the channels of those."""
-    i, j = row[graph.pairs[:, 0]], row[graph.pairs[:, 1]]
+    i, j = row.take(graph.pairs.T)
     parts = [(row, row, graph.energy), (i, j, graph.forward), (j, i, graph.backward)]
     constant = [(rows, cols, quantity.constant) for rows, cols, quantity in parts]
     rows, cols, driven = graph.driven_entries()
-    return constant, (row[rows], row[cols], driven.weight), driven.channel
+    return constant, (row.take(rows), row.take(cols), driven.weight), driven.channel

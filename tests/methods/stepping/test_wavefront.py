@@ -14,10 +14,14 @@ SIDE = 70
 @pytest.mark.parametrize("threads", [2, 3])
 @pytest.mark.parametrize("driven", [False, True])
 @pytest.mark.parametrize("filled", [False, True])
-def test_a_wavefront_gives_the_exact_state_and_the_bits_of_a_team(driven, filled, threads, monkeypatch):
-    monkeypatch.setattr(control, "CACHE_BYTES", 0)
+@pytest.mark.parametrize("several_convoys", [False, True])
+def test_a_sweep_gives_the_exact_state_and_the_bits_of_a_team(driven, filled, several_convoys, threads, monkeypatch):
+    monkeypatch.setattr(control, "OWN_CACHE_BYTES", 0)
+    monkeypatch.setattr(control, "CACHE_BYTES", 0 if several_convoys else np.inf)
+    monkeypatch.setattr(control, "CONVOY_BYTES", 110_000)
     monkeypatch.setattr(control, "TEAM_PAIRS", 1)
-    monkeypatch.setattr(condensed_form, "CHUNK", 4)  # so that a thread has many, and couplings reach over two
+    for name in ("CHUNK", "DRIVEN_CHUNK"):
+        monkeypatch.setattr(condensed_form, name, 4)  # so that a thread has many, and couplings reach over two
     h, state = lattice(SIDE), np.zeros(SIDE**2)
     state[slice(None) if filled else SIDE**2 // 2 + 9] = 1 / SIDE
     network = dm.Network(h, scale="1 + cos(2*t)" if driven else 1, decay="0.1 + 0.1*sin(t)" if driven else 0.1)
@@ -28,7 +32,8 @@ def test_a_wavefront_gives_the_exact_state_and_the_bits_of_a_team(driven, filled
     def with_a_team(lanes, shared, monitor):
         monkeypatch.setattr(type(monitor), "threads", threads)
         team = control.team_chunks(lanes, shared, monitor)
-        assert len(team) == threads and team[0].sweep > 1
+        assert len(team) == threads and team[0].convoy > 1
+        assert (team[0].sweep > team[0].convoy) == several_convoys
         return team
 
     monkeypatch.setattr("dimerode.methods.stepping.stepper.team_chunks", with_a_team)
