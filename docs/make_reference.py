@@ -4,10 +4,10 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 
 import dimerode as dm
+from dimerode.model.caching import cached_property
 
 WIDTH = 120
 SIGNATURE_WIDTH = 100

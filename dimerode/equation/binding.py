@@ -47,7 +47,6 @@ class _Binding:
         self.probes, self.assume_complex = probes, assume_complex
         self.constants: dict[str, np.ndarray] = {}
         self.driven: dict[str, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = {}  # places, channels and weights
-        self.kinds: set[str] = set()  # those that have either
         self.drives: list[Drive] = []
         self.shared: dict[tuple[Node, bool], tuple[int, Drive]] = {}  # each with its first channel
         self.channels = 0
@@ -162,7 +161,6 @@ class _Binding:
             decay = -2 * self.model.units.frequency * values.imag
             self.add_constant("decay", index, np.maximum(decay, 0) if self.model.hermitian else decay)
             values = values.real
-        self.kinds.add(kind)
         total, places = self.constants.get(kind), self.zeros[CARRIERS[kind]].constant.size
         if total is None and values.size == index.size > 0 and values.dtype == float:
             self.constants[kind] = np.bincount(index, values[0], places)[None]
@@ -220,16 +218,18 @@ class _Binding:
             self.add_constant(term.kind, term.where, weight * drive.offset[drive.variant])
         columns = drive.variant.shape[1]
         channel = np.arange(first, first + columns, dtype=np.int32).repeat(term.where.size // columns)
-        self.kinds.add(term.kind)
         entries = self.driven.setdefault(term.kind, [])
         entries.append((term.where, channel, weight))
         if drive.is_complex:
             entries.append((term.where, channel + columns, 1j * weight))
 
+    def has(self, kind: str) -> bool:
+        return kind in self.constants or kind in self.driven
+
     def quantity(self, kind: str) -> Quantity:
         """The sum of the terms of one kind, with energies as angular frequencies."""
         nothing = self.zeros[CARRIERS[kind]]
-        if kind not in self.kinds:
+        if not self.has(kind):
             return nothing
         quantity = Quantity(self.constants.get(kind, nothing.constant))
         if kind in self.driven:
@@ -246,9 +246,9 @@ class _Binding:
         if not model.hermitian:
             forward, backward = forward.plus(self.quantity("forward")), backward.plus(self.quantity("backward"))
         decay = self.quantity("decay")
-        if "emission" in self.kinds:
+        if self.has("emission"):
             decay = decay.plus(self.quantity("emission"))
-        if "gain" in self.kinds:
+        if self.has("gain"):
             decay = decay.plus(self.quantity("gain").times(-1))
         equation = Equation(
             places=model.places,
@@ -269,7 +269,7 @@ class _Binding:
             may_grow=not model.hermitian or "gain" in model.kinds,
             reservoir="pump" in model.kinds,
         )
-        if "collective" in self.kinds:
+        if self.has("collective"):
             self._require_positive_decay(equation)
         return equation
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from dimerode.equation.equation import Equation, TurnedComplex
 from dimerode.execution.average import Arrays, summarise
 from dimerode.execution.settings import Settings
 from dimerode.kernel.block import LANES
+from dimerode.model.caching import cached_property
 from dimerode.model.counting import parts_in
 from dimerode.model.errors import ModelError
 from dimerode.model.model import Model

@@ -1,12 +1,11 @@
 """A state in as few numbers as hold it: a pure state's amplitudes, or the folded entries of a mixed one."""
 
-from functools import cached_property
-
 import numpy as np
 
 from dimerode.equation.problem import Problem
 from dimerode.equation.quantity import Quantity, stack
 from dimerode.methods.hermitian import fold, unfold_entries
+from dimerode.model.caching import cached_property
 
 
 class Coordinates:

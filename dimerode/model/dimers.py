@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS, as_key, from_key
+from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS, Frozen, freeze, thaw
 
 DIAGONAL = -1  # the dimer of an entry that is on none
 NOT_GIVEN = -1  # in place of an entry
@@ -31,12 +31,12 @@ def find_dimers(ends: list[Ends], size: int) -> tuple[np.ndarray, list[Roles]]:
     """
     if sum(row.size for row, _, _ in ends) > KEPT_ENTRIES:
         return _find_dimers(ends, size)
-    return _kept_dimers(size, *((as_key(row), as_key(col), is_matrix) for row, col, is_matrix in ends))
+    return _kept_dimers(size, *((freeze(row), freeze(col), is_matrix) for row, col, is_matrix in ends))
 
 
 @lru_cache(maxsize=KEPT_PATTERNS)
-def _kept_dimers(size: int, *ends: tuple[bytes, bytes, bool]) -> tuple[np.ndarray, list[Roles]]:
-    unpacked = [(from_key(row), from_key(col), is_matrix) for row, col, is_matrix in ends]
+def _kept_dimers(size: int, *ends: tuple[Frozen, Frozen, bool]) -> tuple[np.ndarray, list[Roles]]:
+    unpacked = [(thaw(row), thaw(col), is_matrix) for row, col, is_matrix in ends]
     return _find_dimers(unpacked, size)
 
 

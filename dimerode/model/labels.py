@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from dimerode.model.caching import cached_property
 from dimerode.model.errors import ModelError, suggest
 from dimerode.model.foreign import axis_labels, plain_data
 from dimerode.model.numbers import brief

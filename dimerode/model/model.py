@@ -4,12 +4,12 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dimerode.model.bath import Bath, parameters_of
+from dimerode.model.caching import cached_property
 from dimerode.model.doubles import DOUBLE
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.expression import Node, Numbers, evaluate, magnitude, separate, substitute, walk

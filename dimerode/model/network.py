@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dimerode.model.bath import Bath, read_baths
+from dimerode.model.caching import cached_property
 from dimerode.model.couplings import Couplings, Entries, locate, read_couplings
 from dimerode.model.description import as_html, as_text
 from dimerode.model.dimers import find_dimers

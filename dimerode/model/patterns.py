@@ -10,18 +10,8 @@ KEPT_PATTERNS = 16
 Frozen: TypeAlias = tuple[tuple[int, ...], np.dtype, bytes]
 
 
-def as_key(indices: np.ndarray) -> bytes:
-    """Indices in a form that a cache can look up."""
-    return indices.astype(np.int32, copy=False).tobytes()
-
-
-def from_key(key: bytes) -> np.ndarray:
-    """The indices again, flat."""
-    return np.frombuffer(key, np.int32)
-
-
 def freeze(array: np.ndarray) -> Frozen:
-    """Any array of numbers or text, in such a form."""
+    """An array of numbers or text, in a form that a cache can look up."""
     return array.shape, array.dtype, array.tobytes()
 
 

@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dimerode.model.caching import cached_property
 from dimerode.model.errors import ModelError
 from dimerode.model.labels import Labels, dimer_names, plain
 from dimerode.model.network import Network, model_of, read_positions

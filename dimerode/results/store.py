@@ -13,7 +13,7 @@ import shutil
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
@@ -22,6 +22,7 @@ import numpy as np
 import xarray as xr
 
 from dimerode.interrupts import Interrupts
+from dimerode.model.caching import cached_property
 from dimerode.model.counting import parts_in
 from dimerode.model.errors import ModelError
 from dimerode.model.extras import require_extra

@@ -1,7 +1,6 @@
 """How each variable is read from the states."""
 
 from collections.abc import Collection, Iterable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from dimerode.equation.graph import site_graph
 from dimerode.equation.ports import flows
 from dimerode.equation.problem import Frames
 from dimerode.kernel.readout import populations
+from dimerode.model.caching import cached_property
 from dimerode.tasks.record import INTEGRALS, RESIDUALS, Observable
 
 LOCAL = {"population", "amplitude", "density", *INTEGRALS}  # what needs only the amplitudes of the sites that are kept

@@ -11,7 +11,7 @@ import xarray as xr
 from dimerode.check.states import StateCheck
 from dimerode.equation.books import Books
 from dimerode.equation.bounds import find_bounds
-from dimerode.equation.equation import Equation, TurnedComplex
+from dimerode.equation.equation import Equation
 from dimerode.equation.problem import Problem, pose
 from dimerode.execution.average import Arrays
 from dimerode.execution.batches import MANY_MEMBERS
@@ -215,7 +215,7 @@ class _Simulation(Task):
             equation = self.bind(middle, middle + 1)
             problem = pose(equation, request.initial, request.density, request.start, self.times, self.tol)
             bounds = find_bounds(problem)
-        except (ModelError, TurnedComplex):  # the batches will tell which member is the first at fault
+        except ModelError:  # the batches will tell which member is the first at fault
             return math.inf
         many = problem._replace(who=problem.who.repeat(MANY_MEMBERS), form=request.form)
         return Stepping.work(many, bounds) / MANY_MEMBERS

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dimerode.execution.batches import Job
 from dimerode.methods.baths.expansions import Baths
 from dimerode.methods.baths.theories import settle
 from dimerode.model.bath import components
+from dimerode.model.caching import cached_property
 from dimerode.model.errors import ModelError, Remedy
 from dimerode.model.limits import require_memory
 from dimerode.model.model import Model

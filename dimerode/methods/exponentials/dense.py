@@ -1,7 +1,6 @@
 """A problem as dense arrays: its matrices at any time, its states by member, and the integrals that it needs."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from dimerode.methods import rounding
 from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.exponentials.stretch import Stretch, Trace
 from dimerode.methods.hermitian import folded_generator, unfold_entries
+from dimerode.model.caching import cached_property
 from dimerode.model.doubles import TINY
 
 NO_CHANNELS = np.zeros((1, 1, 0))

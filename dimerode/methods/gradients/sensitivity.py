@@ -1,6 +1,5 @@
 """What the goal gains from a change in each value of the network: ⟨λ| ∂L/∂value |x⟩."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from dimerode.equation.generator import collapse_drains
 from dimerode.equation.noise import Sandwich, collapse_terms
 from dimerode.equation.quantity import Quantity, add_at
 from dimerode.methods.gradients.goal import Weights
+from dimerode.model.caching import cached_property
 
 MANY_SITES = 128
 FILLED = 0.5  # of the sites: a wave that fills more is not worth picking out

@@ -1,7 +1,6 @@
 """The members of a constant batch, one at a time: each one's limits, and what must be said of them."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +13,7 @@ from dimerode.methods.lifetimes.dark import THRESHOLD
 from dimerode.methods.lifetimes.leaks import leaks
 from dimerode.methods.lifetimes.resolvent import Parts, Resolvent
 from dimerode.methods.rounding import Unstable
+from dimerode.model.caching import cached_property
 from dimerode.model.errors import Remedy, SolverError
 from dimerode.model.theory import USE_HIERARCHY
 from dimerode.monitor import Monitor

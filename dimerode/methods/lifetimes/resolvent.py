@@ -1,7 +1,6 @@
 """One member's constant generator over infinite time: what stays of a state, and the integral of what passes."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +31,7 @@ from dimerode.methods.lifetimes.solvers import (
 )
 from dimerode.methods.lifetimes.tiered import Tiered
 from dimerode.methods.memory import if_it_fits
+from dimerode.model.caching import cached_property
 
 SOLVERS: tuple[type[Solver], ...] = (DenseLU, SparseLU, Reduced, Iterated, Tiered)
 SMALL_LU = 14  # up to this many sites, choosing a solver would take longer than the dense one

@@ -11,7 +11,6 @@ Förster, with the slow modes and the conserved quantities of the whole.
 """
 
 import math
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from dimerode.equation.noise import Tiers
 from dimerode.methods.hermitian import fold, folded_map, unfold
 from dimerode.methods.lifetimes.solvers import DENSE_SECONDS, Poll, Solver, dense_superoperator, gmres
 from dimerode.methods.memory import if_it_fits
+from dimerode.model.caching import cached_property
 from dimerode.model.doubles import TINY
 
 SAME_DAMPING = 1.5  # dampings within about this factor are of one kind,

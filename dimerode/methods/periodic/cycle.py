@@ -3,7 +3,6 @@
 Each is found by whichever method the planner picks for a run of one period.
 """
 
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from dimerode.equation.problem import Integrands, Problem
 from dimerode.methods.coordinates import Coordinates
 from dimerode.methods.method import Method
+from dimerode.model.caching import cached_property
 from dimerode.model.counting import parts_in
 from dimerode.monitor import Monitor
 

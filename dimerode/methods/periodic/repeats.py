@@ -1,7 +1,6 @@
 """A run as whole periods and a part of one more, for members that share their period."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from dimerode.methods import rounding
 from dimerode.methods.pace import Scales, scales_of
 from dimerode.methods.periodic.cycle import Cycle
 from dimerode.methods.periodic.powers import Powers
+from dimerode.model.caching import cached_property
 from dimerode.monitor import Monitor
 
 SHARE = 0.25  # of tol, for all the periods' truncation

@@ -19,7 +19,7 @@ from dimerode.methods.stepping.packing import (
     tile,
 )
 from dimerode.model.counting import parts_in
-from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS, as_key, from_key
+from dimerode.model.patterns import KEPT_ENTRIES, KEPT_PATTERNS, Frozen, freeze, thaw
 
 ENTRIES = 4  # of a dimer's 2×2 matrix H_S
 CONSTANT = -1  # in place of the channel of an entry that no drive multiplies
@@ -44,7 +44,7 @@ def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
         entries = np.concatenate([entries.real, entries.imag], axis=1)
     used = entries[0] != 0 if len(entries) == 1 else np.count_nonzero(entries, axis=0) > 0
     if used.size < KEPT_ENTRIES:
-        plan = _kept_plan(graph.size, lanes, used.tobytes(), *map(as_key, (graph.pairs, *wheres, *channels)))
+        plan = _kept_plan(graph.size, lanes, used.tobytes(), *map(freeze, (graph.pairs, *wheres, *channels)))
     else:
         plan = _plan_dimers(graph, used, lanes)
     stage = plan.stage
@@ -59,9 +59,8 @@ def pack_dimers(graph: Graph, who: np.ndarray) -> Packed:
 
 
 @lru_cache(maxsize=KEPT_PATTERNS)
-def _kept_plan(size: int, lanes: int, used: bytes, *keys: bytes) -> _DimerPlan:
-    ends, *indices = map(from_key, keys)
-    pairs = ends.reshape(-1, 2)
+def _kept_plan(size: int, lanes: int, used: bytes, *pattern: Frozen) -> _DimerPlan:
+    pairs, *indices = map(thaw, pattern)
     quantities = [
         zeros(places)._replace(where=where, channel=channel)
         for places, where, channel in zip((size, len(pairs), len(pairs)), indices[:3], indices[3:], strict=True)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from dimerode.methods.stiff.linear import Linear
 from dimerode.methods.stiff.radau import Collocation
 from dimerode.methods.stiff.work import Costs
+from dimerode.model.caching import cached_property
 from dimerode.monitor import Monitor
 
 MOST_ITERATIONS = 40

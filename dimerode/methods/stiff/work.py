@@ -1,7 +1,6 @@
 """What implicit steps cost: how many a run takes, and the price of each."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +13,7 @@ from dimerode.equation.problem import Problem
 from dimerode.methods.memory import fits
 from dimerode.methods.pace import Scales, first_window, scales_of
 from dimerode.methods.stepping.control import stepping_work
+from dimerode.model.caching import cached_property
 
 LEAST_RATE = 1e-100
 STAGES = 12
