@@ -97,11 +97,13 @@ class Pattern:
         data = (onto @ entries).T.ravel()
         matrix = sparse.csc_array((data, (rows + size * blocks).ravel(), np.append(starts, data.size)))
         lu = sparse_lu(matrix, "COLAMD" if pivot else "NATURAL")
+        ports = np.empty_like(order)
+        ports[order] = np.arange(size)
 
         def solver(b: np.ndarray) -> np.ndarray:
-            ordered = np.empty(b.shape[::-1], complex)
-            ordered[:, :, order] = b.T
-            return lu.solve(ordered.reshape(len(ordered), -1).T).T.reshape(ordered.shape).T[order]
+            ordered = b.take(ports, axis=0).T
+            solved = lu.solve(ordered.reshape(len(ordered), -1).T).T.reshape(ordered.shape)
+            return solved.T.take(order, axis=0)  # indexing would leave the axes crossed in memory
 
         return solver
 

@@ -105,7 +105,9 @@ class System:
         return np.concatenate(matching + junction)[..., 0]
 
     def _apply(self, block: tuple[np.ndarray, np.ndarray], x: np.ndarray) -> np.ndarray:
-        return block[0] * x + block[1] * x[self.pattern.partner]
+        product = block[0] * x
+        product += block[1] * x.take(self.pattern.partner, axis=0)
+        return product
 
     def _ports(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ỹ and f̃ for the ports' initial amplitudes `start`."""
