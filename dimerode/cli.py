@@ -17,6 +17,7 @@ from dimerode.interrupts import import_whole
 from dimerode.model.errors import ModelError, SolverError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+BETWEEN_FULL_COLLECTIONS = 200  # lesser ones. Python's own is 10
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -100,9 +101,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def program() -> int:
     """The command as a process of its own.
 
-    Importing and compiling make millions of objects that last. Python would search them for garbage as it exits, which
-    takes a second.
+    Importing and compiling make millions of objects that last. Python would search them for garbage several times on
+    the way, and as it exits, which takes a second.
     """
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, BETWEEN_FULL_COLLECTIONS)
     status = main()
     gc.freeze()
     return status

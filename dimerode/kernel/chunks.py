@@ -9,6 +9,7 @@ one before, and the wedges between the shares are filled afterwards.
 A small state is one chunk, and its `Chunks` are None. All of this then falls away as the kernel is compiled.
 """
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -60,11 +61,11 @@ def pairs_in(chunks: Chunks | None, begin: int, end: int, first: int, last: int)
 def term_size(chunks: Chunks | None, squares: np.ndarray, first: int, last: int) -> float:
     """The size of a term that occupies some pairs, from its squared size in each chunk."""
     if chunks is None:
-        return np.sqrt(squares[0])
+        return math.sqrt(squares[0])
     size = 0.0
     for c in range(*_covering(chunks, first, last)):
         size += squares[np.uint64(c)]
-    return np.sqrt(size)
+    return math.sqrt(size)
 
 
 @inline

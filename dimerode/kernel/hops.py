@@ -5,6 +5,8 @@ state's total rate exceeds, and at each trial an event happens with probability 
 the exact law of the quantum jumps, and needs no search for the time of one.
 """
 
+import math
+
 import numpy as np
 
 from dimerode.kernel.arrays import Collapses, Hops, Run
@@ -37,7 +39,7 @@ def trial(
     run: Run, hops: Hops, group: int, y: np.ndarray, piece: int, t: float, first: int, last: int
 ) -> tuple[int, int]:
     """Normalise the state, and perhaps collapse it. Returns the pairs that it, or what it was, may occupy."""
-    factor, clock = 1 / np.sqrt(population_of(hops.mass, y, 2 * first, 2 * last)), clock_of(hops, group, piece)
+    factor, clock = 1 / math.sqrt(population_of(hops.mass, y, 2 * first, 2 * last)), clock_of(hops, group, piece)
     for b in range(2 * first, 2 * last):
         store(y, b, factor * load(y, b))
 
@@ -46,7 +48,7 @@ def trial(
     channels_at(run.pieces.edges, piece, t, run.own.held, channels)
     tally(run.tallies, group, y, channels, t, 1 / clock)
 
-    hops.wait[group] = -np.log(uniform(hops.stream, group))
+    hops.wait[group] = -math.log(uniform(hops.stream, group))
     chance, rate = clock * uniform(hops.stream, group), hops.rate[row_of(hops.rate, group)]
     for entry in range(hops.first_entry[first], hops.first_entry[last]):
         amplitude = y[hops.element[entry]]

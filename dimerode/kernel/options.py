@@ -47,12 +47,18 @@ def _sources() -> bytes:
 
 @contextmanager
 def _no_collections() -> Iterator[None]:
-    """Compiling makes millions of objects, and looking for cycles among them takes a tenth of its time."""
+    """Compiling makes millions of objects, and looking for cycles among them takes a tenth of its time.
+
+    Afterwards they are counted as old, so that only a full collection looks at them.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # else the program has frozen some itself, which must stay so
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
 

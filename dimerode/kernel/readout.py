@@ -1,5 +1,7 @@
 """From the kernel's own layout to a result's."""
 
+import math
+
 import numpy as np
 
 from dimerode.kernel.arrays import Run
@@ -43,7 +45,7 @@ def read_out(run: Run, group: int, groups: int) -> None:
                 target[k] = scale * factor[k] * factor[k] * (y.real * y.real + y.imag * y.imag)
         else:
             for state in range(group * lanes, min(states, (group + 1) * lanes)):
-                turn = product_of(np.sqrt(scale), readout.phase[row_of(readout.phase, state), time])
+                turn = product_of(math.sqrt(scale), readout.phase[row_of(readout.phase, state), time])
                 _copy(source[state - group * lanes :], element, factor, turn, readout.amplitudes[state, time])
         if is_trimmed(run.chunks) and group + 1 < groups:  # the next group's wave may reach less far
             clear(source, 0, len(source) // LANES)

@@ -1,5 +1,6 @@
 """The two series of a step: their coefficients, the bounds on what they leave out, and their sums."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ def chebyshev_basis(z: float, factor: float, ellipse: float, allowed: float, bas
         basis[0] = factor
         return 1
     peak, spread = z * (ellipse + 1 / ellipse) / 2, z * (ellipse - 1 / ellipse) / 2  # of the terms' sizes, along k
-    top = min(MAX_TERMS - 1, int(peak + 7 * np.sqrt(spread) + 14 * z ** (1 / 3) + 10))
+    top = min(MAX_TERMS - 1, int(peak + 7 * math.sqrt(spread) + 14 * z ** (1 / 3) + 10))
     above, here, even, inverse = 0.0, 1e-280, 0.0, 2 / z
     for k in range(top, 0, -1):
         basis[k] = 2 * here

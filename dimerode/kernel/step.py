@@ -4,6 +4,7 @@ Each term of either series is one stage, in whichever form. No step is ever reje
 within a step is another sum of the same terms.
 """
 
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -153,10 +154,10 @@ def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at:
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     radius, terms, slots = control.radius[group], shared.terms, len(shared.terms)
     end, damping = _even_step(t, limit, series.longest[group]), series.damping[group]
-    allowed = (control.rate * (end - t) + control.floor) * np.exp(-series.slowest[group] * (end - t))
+    allowed = (control.rate * (end - t) + control.floor) * math.exp(-series.slowest[group] * (end - t))
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     for k in range(points + 1):
-        z, factor = radius * own.elapsed[k], np.exp(-damping * own.elapsed[k])
+        z, factor = radius * own.elapsed[k], math.exp(-damping * own.elapsed[k])
         own.counts[k] = chebyshev_basis(z, factor, series.ellipse[group], allowed, own.basis[k])
     count, inverse, k0 = own.counts[0], 1 / radius, np.int64(0)
 
@@ -215,7 +216,7 @@ def _weigh_terms(own: Scratch, points: int, order: int, h: float, bend: float) -
     """The weight of each Taylor term at the step's end, and at its other points."""
     for k in range(points + 1):
         own.counts[k], basis, fraction = order + 1, own.basis[k], own.elapsed[k] / h
-        weight = np.exp(-bend * fraction * fraction)
+        weight = math.exp(-bend * fraction * fraction)
         for n in range(order + 1):
             basis[n] = weight
             weight *= fraction
@@ -234,7 +235,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     end, radians, terms = _first_try(run, at, _even_step(t, limit, series.trial[group]), piece)
     h = end - t
     bend = min((series.narrowness[group] * h) ** 2, BEND_PER_RADIAN * radians * radians, MOST_BEND)
-    bounds, envelope = own.bounds[: max(terms, 2)], np.exp(-bend)
+    bounds, envelope = own.bounds[: max(terms, 2)], math.exp(-bend)
     bounds[0] += h * control.radius[group]
     bounds[1] += 2 * bend
     allowed, error, order = (control.rate * h + control.floor) * own.sizes[0] + UNDERFLOW, 0.0, 0
@@ -285,7 +286,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
         trial = SAFETY * room * h * series.order / max(order, 1)
         series.trial[group] = trial if order == series.order else max(trial, series.trial[group])
         if order > 2:
-            series.narrowness[group] = np.sqrt(next_bend(bend, shared.terms, order, at.first, at.last)) / h
+            series.narrowness[group] = math.sqrt(next_bend(bend, shared.terms, order, at.first, at.last)) / h
     points = _list_points(run.outputs.times[output:], len(run.tallies.nodes) > 0, t, end, own.elapsed)
     _weigh_terms(own, points, order, h, bend)
     begin, stop = my_chunks(chunks, first, last)
