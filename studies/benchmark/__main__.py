@@ -17,7 +17,7 @@ MODULES = {
     "design": ("gradient", "gradient-cost", "pulse"),
     "baths": ("hierarchy", "converged", "redfield", "bath-grid"),
     "thermal_efficiency": ("thermal-efficiency",),
-    "scale": ("loop", "scale", "stiff", "laplace", "start-up", "machine", "ensemble"),
+    "scale": ("loop", "scale", "tenfold", "stiff", "laplace", "start-up", "machine", "ensemble"),
 }
 MODULE_OF = {part: module for module, parts in MODULES.items() for part in parts}
 PARTS = (*RACES, *MODULE_OF)

@@ -99,6 +99,14 @@ def scale() -> Iterator[str]:
     yield from _table(list(SIZES))
 
 
+def tenfold() -> Iterator[str]:
+    """A filled lattice and one ten times as long take turns, so that the machine's speed cancels in their ratio."""
+    yield "| Filled lattice | Time | With 10 × the dimers | Ratio |\n|---|---|---|---|"
+    for name, side, factor in (("Constant", 300, 1), ("Driven", 100, DRIVE)):
+        small, large = seconds([_filled(side, side, factor), _filled(side, 10 * side, factor)], 10)
+        yield f"| {name}, {side} × {side} | {small * 1e3:.0f} ms | {large * 1e3:.0f} ms | {large / small:.1f} |"
+
+
 def stiff() -> Iterator[str]:
     """Dephasing as a multiple of the largest coupling, with 101 outputs over 100 of its periods of 1/J."""
     ratios, record = (1, 1e2, 1e4, 1e6), ["population", "trapped"]
