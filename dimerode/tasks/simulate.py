@@ -265,13 +265,12 @@ class _Simulation(Task):
         if self.check and "check_error" in out:
             witness = self.check.begin(problem, out["check_error"], monitor)
 
-        block = self._times_at_once(problem)
+        blocks = self._blocks_of_times(problem)
         # Where the states are the result, they are written straight into it.
         is_whole = not problem.density and self.layout.sites is None
-        in_place = is_whole and (block >= self.times.size or equation.members.size == 1)
+        in_place = is_whole and (len(blocks) == 1 or equation.members.size == 1)
         states_name = "population" if problem.unravelling and problem.unravelling.squares else "amplitude"
-        for first in range(0, self.times.size, block):
-            some = slice(first, first + block)
+        for some in blocks:
             targets = {name: out[name][:, some] for name in (*names, *self.request.observables)}
             written = targets if in_place else {}
             frames = method.advance(self.times[some], written.get(states_name))
@@ -316,12 +315,18 @@ class _Simulation(Task):
             period=periods_for(self.model, request.period, problem),
         )
 
-    def _times_at_once(self, problem: Problem) -> int:
-        """How many outputs are held at once."""
+    def _blocks_of_times(self, problem: Problem) -> list[slice]:
+        """The outputs that are held at once.
+
+        A step ends with each block. So the short one comes first, where it is often the initial state and needs none;
+        but not in trajectories, whose seeds would then give others.
+        """
         each = 16 * (problem.watched + problem.integrands.i.size)
         if problem.ports:
             each += int(self.state_bytes()) * problem.equation.matrices
-        return max(1, FRAME_BYTES // max(len(problem.who) * each, 1))
+        count, block = self.times.size, max(1, FRAME_BYTES // max(len(problem.who) * each, 1))
+        lacking = 0 if problem.unravelling else -count % block
+        return [slice(max(first, 0), first + block) for first in range(-lacking, count, block)]
 
     def _read(self, name: str, snapshot: Snapshot) -> np.ndarray:
         if name in self.request.observables:

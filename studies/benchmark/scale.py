@@ -100,11 +100,19 @@ def scale() -> Iterator[str]:
 
 
 def tenfold() -> Iterator[str]:
-    """A filled lattice and one ten times as long take turns, so that the machine's speed cancels in their ratio."""
+    """Ten runs of a filled lattice take turns with one of a lattice ten times as long.
+
+    The two turns last about as long, so neither has the better chance to fit into a quiet spell of the machine.
+    """
     yield "| Filled lattice | Time | With 10 × the dimers | Ratio |\n|---|---|---|---|"
     for name, side, factor in (("Constant", 300, 1), ("Driven", 100, DRIVE)):
-        small, large = seconds([_filled(side, side, factor), _filled(side, 10 * side, factor)], 10)
-        yield f"| {name}, {side} × {side} | {small * 1e3:.0f} ms | {large * 1e3:.0f} ms | {large / small:.1f} |"
+        ten, large = seconds([partial(_repeat, _filled(side, side, factor), 10), _filled(side, 10 * side, factor)], 10)
+        yield f"| {name}, {side} × {side} | {ten * 100:.0f} ms | {large * 1e3:.0f} ms | {10 * large / ten:.1f} |"
+
+
+def _repeat(call: w.Call, count: int) -> None:
+    for _ in range(count):
+        call()
 
 
 def stiff() -> Iterator[str]:
