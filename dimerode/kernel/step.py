@@ -34,9 +34,10 @@ from dimerode.kernel.team import leads, meet, peek
 
 CUT = 0.2  # what cutting the drives' series may add to a step's error, relative to its allowance
 MOST_RADIANS, SHORTER = 1e6, 16  # a longer trial's terms could overflow, so it is made so many times shorter
-MOST_GROWTH, SAFETY = 4.0, 0.99  # of the next trial over this step, and of the length that should just do
+MOST_GROWTH, SAFETY = 4.0, 0.96  # of the next trial over this step, and of the length that should just do
 BEND_PER_RADIAN = 0.1  # squared, at most. The bend that suited a pulse would hold back the calm steps after it
-UNSURE = 2  # a Taylor step may well need so many terms fewer than the one before
+ORDER_BY_LENGTH = 0.75  # the order that a Taylor step needs is expected to follow this power of its length,
+UNSURE = 2  # but may well be so much lower
 UNDERFLOW = 1e-150  # sizes are roots of sums of squares
 STAGES = {Dimers: dimer_stage, Condensed: condensed_stage, Density: density_stage}
 
@@ -51,7 +52,8 @@ class Place(NamedTuple):
     output: int  # the next to be recorded
     first: int  # the state is zero outside the pairs first…last
     last: int
-    stages: Any  # of the step before
+    stages: Any  # of the step before,
+    length: float  # and its length
     spare: float  # what the step before left of its allowance, which this one may use
 
 
@@ -150,7 +152,7 @@ def _even_step(t: float, limit: float, longest: float) -> float:
 def chebyshev_step(stage: Stage, run: Run, series: Chebyshev, y: np.ndarray, at: Place, limit: float) -> Taken:
     """y(t + h) = e^(−damping h) e^(zX) y(t), with X = (damping − iH)/radius and z = radius × h."""
     control, shared, own, chunks = run.control, run.shared, run.own, run.chunks
-    group, t, output, first, last, _, _ = at
+    group, t, output, first, last, _, _, _ = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     radius, terms, slots = control.radius[group], shared.terms, len(shared.terms)
     end, damping = _even_step(t, limit, series.longest[group]), series.damping[group]
@@ -230,7 +232,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     The series stops as soon as it has converged. If it has not by its highest order, the step is cut to where it has.
     """
     control, shared, own, chunks = run.control, run.shared, run.own, run.chunks
-    group, t, output, first, last, expected, spare = at
+    group, t, output, first, last, _, _, spare = at
     reach, outputs = (PAIR * first, PAIR * last), run.outputs.values[row_of(run.outputs.values, group), output:]
     end, radians, terms = _first_try(run, at, _even_step(t, limit, series.trial[group]), piece)
     h = end - t
@@ -242,6 +244,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     enough = (allowed + spare * own.sizes[0]) / envelope
 
     # A large state adds up the terms that it expects to need while they are still in the cache.
+    expected = int(min(at.stages * (h / at.length) ** ORDER_BY_LENGTH + 0.5, float(series.order)))
     early = expected - UNSURE if deepest_sweep(chunks) > 1 else 0
     for n in range(early):
         own.basis[0, n] = envelope

@@ -41,7 +41,7 @@ def evolve(
     for group in range(len(states)):
         y, t, output, piece = states[group], edges[0], run.outputs.first, np.int64(0)
         first, last, stages = np.int64(0), run.tiling.pairs, np.int64(MAX_ORDER)
-        allowed = spare = 0.0
+        allowed = spare = length = 0.0
         hold_piece(run.pieces, group, piece, own.held)
         while True:
             ended = t >= edges[-1]
@@ -69,7 +69,7 @@ def evolve(
             size = own.sizes[0] = begin_step(run, y, first, last)
             if not size < 1e150 or (control.by_lane and not largest(1.0 / load(own.scale, 0)) < 1e300):
                 return OVERFLOW, group, t
-            at, end = Place(group, t, output, first, last, stages, spare), t
+            at, end = Place(group, t, output, first, last, stages, length, spare), t
             if taylor is not None:
                 end, first, last, stages, spare = taylor_step(stage, run, taylor, y, at, limit, piece)
             if chebyshev is not None:
@@ -94,7 +94,7 @@ def evolve(
                 if end >= next_trial:
                     first, last = trial(run, hops, group, y, piece, end, first, last)
                     allowed = 0.0
-            t = end
+            t, length = end, end - t
         meet(run.chunks)
         read_out(run, group, len(states))
         meet(run.chunks)

@@ -27,8 +27,7 @@ from dimerode.monitor import Monitor
 SERIES, FIT, TRIM = 0.65, 0.1, 0.1
 
 ORDER_AT_TOL_1 = 22  # of a Taylor series, and one more for each digit of tol
-CACHED_SERIES_BYTES, LARGE_ORDER = 2**24, 24  # it is lowered rather than outgrow the cache, down to this order;
-SERIES_BYTES, LEAST_ORDER = 2**28, 14  # and rather than take more memory than this, down to this one
+SERIES_BYTES, LEAST_ORDER = 2**28, 14  # it is lowered rather than take more memory than this, down to this order
 FIRST_STEP = 3.0  # radians, for the first trial
 DEAR_STAGE = 2e-6  # pieces have their usual length at so many seconds for a stage, and follow those in proportion,
 SHORTEST_PIECES, LONGEST_PIECES = 0.8, 32.0  # between so many times that length
@@ -40,7 +39,7 @@ MORE_CANCELLATION, NEAR_ROUNDING = 3.0, 1e-13  # and so much more, if each radia
 FEW_PAIRS = 64  # a state this small keeps many Chebyshev terms before it sums them,
 MANY_SLOTS, FEW_SLOTS = 12, 4  # and a larger one few
 OWN_CACHE_BYTES = 2**21  # a larger state has several terms formed in each pass over it: a convoy,
-CONVOY_BYTES = 900_000  # which keeps so much in use at once.
+CONVOY_BYTES = 600_000  # which keeps so much in use at once.
 CACHE_BYTES = 2**24  # One that outgrows the shared cache too has several convoys,
 MOST_SWEPT, SWEEP_BYTES = 32, 9_000_000  # of at most so many terms, which keep at most so much in use
 ARRAYS_IN_USE, MATRIX_ARRAYS = 12, 5  # what a term reads, as a multiple of the state: earlier terms, and H and the sums
@@ -119,8 +118,7 @@ def _entries(problem: Problem, bounds: Bounds, lanes: int) -> float:
 
 def taylor_series(problem: Problem, bounds: Bounds, lanes: Lanes, lower: int = 0) -> Taylor:
     """The order of a driven run's steps, less `lower`, and the length to try first."""
-    term_bytes = 16 * PAIR * lanes.pairs
-    room = max(CACHED_SERIES_BYTES // term_bytes, min(LARGE_ORDER, SERIES_BYTES // term_bytes))
+    room = SERIES_BYTES // (16 * PAIR * lanes.pairs)
     order = max(LEAST_ORDER, min(round(ORDER_AT_TOL_1 - math.log10(problem.tol)), MAX_ORDER, room))
     trial = np.array([FIRST_STEP / max(bounds.pace, TINY)] * lanes.groups)
     return Taylor(order - lower, trial, narrowness=np.zeros(lanes.groups))
