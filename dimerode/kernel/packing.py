@@ -1,7 +1,6 @@
 """The loops that prepare a run, which would be slow in NumPy."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,8 @@ from dimerode.kernel.block import LANES, REALS, SPREAD_ORDER, short_loop
 from dimerode.kernel.condensed import Rows
 from dimerode.kernel.options import Kernel, inline
 
-SORTED = 8  # an entry passes at most so many others on its way to its place in a row
+MOST_DIAGONALS = 15  # that a block's entries are laid along
+SCATTERED = -1  # in place of a block's number of diagonals: its entries are stacked on their rows as they come
 
 
 @Kernel
@@ -64,18 +64,23 @@ def _slots(weight: np.ndarray, k: int) -> int:
 
 
 @inline
-def _make_room(source: np.ndarray, packed: np.ndarray, begin: Any, end: Any, lane: Any, col: int, slots: int) -> Any:
-    """Move up those of a lane's entries begin…end that read beyond `col`. Returns the place that this frees."""
-    at = np.uint32(SPREAD_ORDER[lane])
-    while end > begin and source[np.uint32(end - slots), lane] > col:
-        for k in range(np.uint32(end - slots), end):
-            short_loop()
-            source[np.uint32(k + slots), lane] = source[k, lane]
-            for group in range(len(packed)):
-                short_loop()
-                packed[group, np.uint32(k + slots), at] = packed[group, k, at]
-        end = np.uint32(end - slots)
-    return end
+def _diagonal_at(diagonals: np.ndarray, first: int, guess: int, columns: int) -> int:
+    """Which of a block's diagonals begins at column `first`. `diagonals` is their number, then their first columns.
+
+    A new one is added. If there are too many, or it leaves the matrix, the block becomes SCATTERED.
+    """
+    count = diagonals[0]
+    if guess < count and diagonals[np.uint64(1 + guess)] == first:
+        return guess
+    for n in range(count):
+        short_loop()
+        if diagonals[np.uint64(1 + n)] == first:
+            return n
+    if count < MOST_DIAGONALS and 0 <= first <= columns - LANES:
+        diagonals[0], diagonals[np.uint64(1 + count)] = count + 1, first
+    else:
+        diagonals[0] = SCATTERED
+    return count
 
 
 @Kernel
@@ -84,16 +89,18 @@ def place_entries(
     col: np.ndarray,
     weight: np.ndarray,
     who: np.ndarray,
+    columns: int,
     depth: np.ndarray,
+    diagonals: np.ndarray,
     start: np.ndarray,
     source: np.ndarray,
     packed: np.ndarray,
 ) -> None:
-    """Stack the entries (row, col, weight[member]) of a sparse matrix on their rows, real and complex ones apart.
+    """Put the entries (row, col, weight[member]) of a sparse matrix into blocks, real and complex ones apart.
 
-    A block is depth.shape[2] rows side by side, and `depth` (block, kind, row) counts what each row has so far. With
-    an empty `start`, that is all. Otherwise source and packed (group, entry, lane) are filled, for the members
-    `who` (group, lane). Short rows are sorted by column, so that on a lattice neighbours read neighbours.
+    A block is depth.shape[2] rows side by side. `depth` (block, kind, row) counts each row's entries so far, and
+    `diagonals` (block, kind, …) lists each block's. With an empty `start`, that is all. Otherwise source and packed
+    (group, entry, lane) are filled, for the members `who` (group, lane). Along a diagonal, neighbours read neighbours.
     """
     width = depth.shape[2]
     shift = 3 if width == LANES else 0
@@ -102,22 +109,26 @@ def place_entries(
         if not slots:
             continue
         block, kind, lane = np.uint32(row[k] >> shift), np.uint32(slots - 1), np.uint32(row[k] & (width - 1))
-        if len(start):
-            begin = np.int64(start[np.uint32(2 * block + kind)])
-            entry = np.uint32(begin + depth[block, kind, lane])
-            if width == LANES and 0 < depth[block, kind, lane] <= SORTED:
-                begin += slots * (source[np.uint32(begin), lane] == row[k])  # the diagonal stays first
-                entry = _make_room(source, packed, begin, entry, lane, col[k], slots)
-            source[entry, lane] = col[k]
-            for group in range(len(who)):
-                for member in range(who.shape[1]):
-                    short_loop()
-                    value = weight[np.uint64(who[group, member] if len(weight) > 1 else 0), k]
-                    at = np.uint32(SPREAD_ORDER[lane + member])
-                    packed[group, entry, at] = value.real
-                    if kind:
-                        packed[group, entry + 1, at] = value.imag
-        depth[block, kind, lane] += slots
+        level, first = np.int64(depth[block, kind, lane]), np.int64(col[k]) - lane
+        depth[block, kind, lane] += 1
+        is_on_diagonal = width == LANES and diagonals[block, kind, 0] != SCATTERED
+        if is_on_diagonal:
+            level = _diagonal_at(diagonals[block, kind], first, level, columns)
+        if not len(start):
+            continue
+        entry = np.uint32(start[np.uint32(2 * block + kind)] + slots * level)
+        if is_on_diagonal and not source[entry, LANES - 1]:  # rows that lack this entry read along it too
+            for other in range(LANES):
+                source[entry, other] = first + other
+        source[entry, lane] = col[k]
+        for group in range(len(who)):
+            for member in range(who.shape[1]):
+                short_loop()
+                value = weight[np.uint64(who[group, member] if len(weight) > 1 else 0), k]
+                at = np.uint32(SPREAD_ORDER[lane + member])
+                packed[group, entry, at] += value.real
+                if kind:
+                    packed[group, entry + 1, at] += value.imag
 
 
 @inline

@@ -12,15 +12,17 @@ from dimerode.equation.ports import Junctions
 from dimerode.equation.quantity import NO_INDEX
 from dimerode.kernel.arrays import MAX_ORDER, Tiling
 from dimerode.kernel.block import APART, LANES, PAIR, REALS
-from dimerode.kernel.packing import join_taps, place_entries
+from dimerode.kernel.packing import MOST_DIAGONALS, SCATTERED, join_taps, place_entries
 from dimerode.kernel.step import Stage
-from dimerode.model.counting import parts_in
+from dimerode.model.counting import parts_in, round_up
 from dimerode.model.errors import ModelError
 from dimerode.model.reductions import max_of
 
 CACHE_LINE = 64  # bytes
 MOST_ELEMENTS = 2**31  # a stage counts in 32 bits
 COUNTING = 16  # keys are counted, not sorted, unless they are this many times sparser than their range
+APART_COST = 1.5  # a gather whose elements are apart takes at least as long as so many consecutive ones
+SLOTS = np.array([1, 2])  # that a real entry takes, and a complex one
 NO_TAPS = np.zeros((0, 4), np.int64)
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, and weights (members or 1, entries)
@@ -89,7 +91,7 @@ def by_group(array: np.ndarray, who: np.ndarray) -> np.ndarray:
 
 
 def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray) -> Sliced:
-    """A sparse matrix in blocks of `width` rows, each padded to its longest row with zeros."""
+    """A sparse matrix in blocks of `width` rows, padded with zeros. A block with few diagonals is laid along them."""
     members_differ = any(len(weight) > 1 for _, _, weight in entries)
     who = np.ascontiguousarray(who if members_differ else who[:1], np.int64)
     parts = [
@@ -97,17 +99,25 @@ def sliced(entries: Sequence[Triplets], blocks: int, width: int, who: np.ndarray
         for row, col, weight in entries
         if row.size
     ]
+    columns = round_up(1 + max((int(max_of(col)) for _, col, _ in parts), default=0), LANES)
+    diagonals = np.zeros((blocks if width > 1 else 0, 2, 1 + MOST_DIAGONALS), np.int32)
 
     def place(start: np.ndarray, source: np.ndarray, packed: np.ndarray) -> np.ndarray:
         """How many entries each row has. Unless the arrays are empty, the entries are put into them."""
         depth = np.zeros((blocks, 2, width), np.int32)
         for row, col, weight in parts:
-            place_entries(row, col, weight, who, depth, start, source, packed, variant=weight.dtype.char)
+            variant = weight.dtype.char
+            place_entries(row, col, weight, who, columns, depth, diagonals, start, source, packed, variant=variant)
         return depth
 
     start = np.zeros(2 * blocks + 1, np.uint32)
     depth = place(start[:0], np.zeros((0, 1), np.uint32), np.zeros((0, 0, 0)))
-    start[1:] = depth.max(axis=2).cumsum()
+    levels = depth.max(axis=2)
+    if width > 1:
+        counts = diagonals[..., 0]
+        counts[counts > APART_COST * levels] = SCATTERED
+        levels = np.where(counts == SCATTERED, levels, counts)
+    start[1:] = (levels * SLOTS).cumsum()
     source = np.zeros((start[-1], width), np.uint32)
     weight = aligned(len(who), len(source), width * who.shape[1], dtype=float)
     place(start, source, weight)

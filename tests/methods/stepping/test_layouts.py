@@ -8,7 +8,8 @@ from systems import close, integrate, lattice
 
 import dimerode as dm
 from dimerode.equation.graph import Graph
-from dimerode.equation.quantity import zeros
+from dimerode.equation.quantity import Quantity, zeros
+from dimerode.kernel.block import APART, LANES
 from dimerode.methods import planner
 from dimerode.methods.stepping import condensed_form, control
 
@@ -47,6 +48,17 @@ def test_plain_entries_beside_others_in_any_mix(seed, monkeypatch):
     run = dm.simulate(network, state, 2.0, params={"g": scales}, form="condensed")
     exact = {g: integrated(h + sparse.diags_array(energy), g * v, state, 2.0) for g in set(scales)}
     close(run.amplitude[:, -1], [exact[g] for g in scales])
+
+
+@pytest.mark.parametrize("phase", [1, np.exp(0.3j)])
+def test_a_lattice_reads_along_its_diagonals_even_where_rows_lack_a_neighbour(phase):
+    side = 30
+    pairs = np.stack(sparse.triu(lattice(side)).nonzero(), axis=1, dtype=np.int32)
+    forward = Quantity(np.full((1, len(pairs)), phase))
+    graph = Graph(side**2, pairs, zeros(side**2), forward, forward.conj())
+    others = condensed_form.pack_condensed(graph, np.zeros((1, 1), int), np.arange(side**2)).stage.others
+    inner = others.source[others.start[2 * side // LANES + 2] : others.start[-2 * side // LANES - 6]]
+    assert inner.size > side and not np.any(inner[:: 1 if phase == 1 else 2] & APART)
 
 
 def scrambled_lattice(side):
