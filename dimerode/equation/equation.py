@@ -7,7 +7,7 @@ import numpy as np
 from dimerode.equation.noise import Thermal
 from dimerode.equation.quantity import Quantity, join, stack
 from dimerode.model.errors import ModelError
-from dimerode.model.expression import Node, evaluate, magnitude, walk
+from dimerode.model.expression import Node, evaluate, magnitude, timed_leaves
 from dimerode.model.model import VALUE_SLACK
 from dimerode.model.sweep import Members
 from dimerode.model.terms import Conjugacy, Places, find_fault
@@ -37,6 +37,10 @@ class Drive(NamedTuple):
     @property
     def variants(self) -> int:
         return len(next(iter(self.params.values()))) if self.params else 1
+
+    @property
+    def has_callable(self) -> bool:
+        return any(leaf.op == "callable" for leaf in timed_leaves(self.node))
 
 
 class Equation(NamedTuple):
@@ -197,14 +201,19 @@ class Equation(NamedTuple):
         sites, (source, target) = np.arange(self.size), self.places.jumps.T
         return np.concatenate([sites, source]), np.concatenate([sites, target]), stack([self.dephasing, self.jump])
 
+    def sample_times(self) -> list[np.ndarray]:
+        """The times of each set of samples that the drives read."""
+        leaves = (leaf for drive in self.drives for leaf in timed_leaves(drive.node))
+        grids = {id(leaf.leaf.samples): leaf.leaf.samples.times for leaf in leaves if leaf.op == "samples"}
+        return list(grids.values())
+
     def last_time(self) -> float:
         """When the first of its samples to end does so."""
-        leaves = [node for drive in self.drives for node in walk(drive.node) if node.op == "samples"]
-        return min((leaf.leaf.samples.times[-1] for leaf in leaves), default=np.inf)
+        return min((grid[-1] for grid in self.sample_times()), default=np.inf)
 
     def held_edges(self) -> np.ndarray | None:
         """The times between which nothing changes, if every drive only holds its samples; else None."""
-        leaves = [node for drive in self.drives for node in walk(drive.node) if node.timed and not node.args]
+        leaves = [leaf for drive in self.drives for leaf in timed_leaves(drive.node)]
         if not leaves or not all(leaf.op == "samples" and leaf.leaf.samples.kind == "hold" for leaf in leaves):
             return None
-        return np.unique(np.concatenate([leaf.leaf.samples.times for leaf in leaves]))
+        return np.unique(np.concatenate(self.sample_times()))

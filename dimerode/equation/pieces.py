@@ -11,7 +11,6 @@ from dimerode.equation.equation import Drive, Equation
 from dimerode.equation.features import Survey
 from dimerode.model.doubles import DOUBLE, TINY
 from dimerode.model.errors import ModelError, Remedy, SolverError
-from dimerode.model.expression import walk
 from dimerode.model.reductions import has_any, max_of, min_of
 
 TERMS = 22
@@ -82,12 +81,8 @@ class Fitter:
         """`strength` bounds what an error of 1 in every curve does to H. Pieces are first tried at this `length`."""
         self.equation, self.strength, self.direction = equation, strength, direction
         self.curves = sum(drive.variants * (1 + drive.is_complex) for drive in equation.drives)
-        leaves = [[node for node in walk(drive.node) if node.timed and not node.args] for drive in equation.drives]
-        self.opaque = [any(leaf.op == "callable" for leaf in own) for own in leaves]
-        grids = {
-            id(leaf.leaf.samples): leaf.leaf.samples.times for own in leaves for leaf in own if leaf.op == "samples"
-        }
-        self.knots = np.unique(direction * np.concatenate([*grids.values()])) if grids else np.zeros(0)
+        grids = equation.sample_times()
+        self.knots = np.unique(direction * np.concatenate(grids)) if grids else np.zeros(0)
         plain = all(drive.node.op == "samples" for drive in equation.drives)
         self.rule = _rule(6 if plain else TERMS)  # six terms hold a cubic, and two more to show that they do
         self.terms = len(self.rule.to_powers)
@@ -175,7 +170,7 @@ class Fitter:
 
     def _is_noisy(self, drive: Drive, low: np.ndarray, high: np.ndarray) -> bool:
         """Whether a callable all but fits most of some pieces, as one does whose values are rounded to a few digits."""
-        if not any(node.op == "callable" for node in walk(drive.node)):
+        if not drive.has_callable:
             return False
         some = slice(None, None, 1 + low.size // FOLLOWED)
         clock = low[some, None] + (high - low)[some, None] * self.rule.fraction
@@ -230,12 +225,12 @@ class Fitter:
         t = clock if self.direction > 0 else -clock
 
         all_series, bad, breaks, culprit = [], np.zeros(low.size, bool), [], self.equation.drives[0]
-        for drive, opaque in zip(self.equation.drives, self.opaque, strict=True):
+        for drive in self.equation.drives:
             survey = Survey(drive.node, t, drive.params, rule.slope)
             curves = self.equation.curves(drive, t, survey.values)
             series, unfit = curves @ rule.to_series, survey.unsafe
-            if opaque or max_of(np.abs(curves @ rule.misfit)) > self.error / 2:  # else it fits, with no allowances
-                unfit = unfit | self._misses(drive, opaque, curves, series, (low, high), survey.unsafe)
+            if drive.has_callable or max_of(np.abs(curves @ rule.misfit)) > self.error / 2:  # else it plainly fits
+                unfit = unfit | self._misses(drive, curves, series, (low, high), survey.unsafe)
             if final is not None:
                 self._require_bounded(drive, np.abs(curves).max(axis=-1) * width * final, t)
                 self.unresolved += self.strength * (np.ptp(curves, axis=-1).max(axis=0) * width)[final].sum()
@@ -247,7 +242,7 @@ class Fitter:
         return np.concatenate(all_series), bad, breaks, culprit
 
     def _misses(
-        self, drive: Drive, opaque: bool, curves: np.ndarray, series: np.ndarray, edges: Edges, unsafe: np.ndarray
+        self, drive: Drive, curves: np.ndarray, series: np.ndarray, edges: Edges, unsafe: np.ndarray
     ) -> np.ndarray:
         """The pieces on which some curve's series errs by too much."""
         (low, high), nudge = edges, 8 * DOUBLE * np.abs(edges).max(axis=0)
@@ -260,7 +255,7 @@ class Fitter:
         allowed, error = np.maximum(allowed, negligible / width), self.rule.error(curves)
         if (close := ((error > allowed) & (error < 1e-8 * size)).any(axis=0) & ~unsafe).any():
             allowed[:, close] += np.minimum(4 * self._noise(drive, low[close], high[close]), 1e-8 * size[:, close])
-        if opaque and (smooth := (error <= allowed).all(axis=0)).any():
+        if drive.has_callable and (smooth := (error <= allowed).all(axis=0)).any():
             error[:, smooth] += self._scan(drive, low[smooth], high[smooth], series[:, smooth]) / 16
         return (error > allowed).any(axis=0)
 

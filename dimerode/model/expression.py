@@ -132,6 +132,13 @@ def walk(node: Node) -> list[Node]:
     return [inner for arg in node.args for inner in walk(arg)] + [node]
 
 
+def timed_leaves(node: Node) -> list[Node]:
+    """Where the time enters the tree: each `t`, callable or set of samples."""
+    if not node.args:
+        return [node] if node.timed else []
+    return [leaf for arg in node.args if arg.timed for leaf in timed_leaves(arg)]
+
+
 def separate(node: Node) -> list[tuple[Node, Node]]:
     """Write the tree as Σ factor × drive, where no factor reads the time; a static part's drive is ONE.
 

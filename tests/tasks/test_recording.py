@@ -156,3 +156,12 @@ def test_what_would_not_fit_is_refused_before_it_is_allocated(call, words):
         assert tracemalloc.get_traced_memory()[1] < 2e8
     finally:
         tracemalloc.stop()
+
+
+def test_a_pure_state_is_solved_to_half_of_tol_for_its_density_which_doubles_the_error():
+    def amplitudes(tol, *others):
+        network = dm.Network({(0, 1): "1 + 0.4*cos(0.3*t)"})
+        return dm.simulate(network, 0, 30, record=["amplitude", *others], tol=tol).amplitude.values
+
+    assert np.array_equal(amplitudes(1e-3, "density"), amplitudes(5e-4))
+    assert not np.array_equal(amplitudes(1e-3, "density"), amplitudes(1e-3))

@@ -17,7 +17,6 @@ from dimerode.methods.stepping.lanes import Lanes, is_matrix_free, lanes_for
 from dimerode.methods.stepping.packing import Spreading, aligned, spare_slots
 from dimerode.model.counting import parts_in, round_up
 from dimerode.model.doubles import TINY
-from dimerode.model.expression import walk
 from dimerode.model.limits import release_free_memory
 from dimerode.model.reductions import max_of
 from dimerode.monitor import Monitor
@@ -92,8 +91,7 @@ def stepping_work(problem: Problem, bounds: Bounds) -> float:
 
 def _knots(problem: Problem) -> int:
     """How many times of the finest samples lie within the run."""
-    leaves = [node for drive in problem.equation.drives for node in walk(drive.node) if node.op == "samples"]
-    grid = max((leaf.leaf.samples.times for leaf in leaves), key=len, default=None)
+    grid = max(problem.equation.sample_times(), key=len, default=None)
     return 0 if grid is None else int(np.ptp(grid.searchsorted([problem.start, problem.stop])))
 
 
