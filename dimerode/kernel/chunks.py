@@ -95,7 +95,7 @@ def sweep_depth(chunks: Chunks | None, reach: Span) -> int:
 
 @inline
 def _add_visit(chunks: Chunks, count: int, k: int, c: int) -> int:
-    """Add one of term k to chunk c to `count` visits, unless the wave has not reached it."""
+    """List term k's visit to chunk c after `count` others, if the wave has reached that far. Returns the new count."""
     low, high = pairs_in(chunks, c, c + 1, chunks.spans[k, 0], chunks.spans[k, 1])
     if low >= high:
         return count

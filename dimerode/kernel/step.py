@@ -214,6 +214,13 @@ def _first_try(run: Run, at: Place, end: float, piece: int) -> tuple[float, floa
 
 
 @inline
+def _expected_order(at: Place, h: float, highest: int) -> int:
+    """The order that a step of length h is likely to need, from the step before. The first expects the highest."""
+    order = at.stages * (h / at.length) ** ORDER_BY_LENGTH
+    return int(order + 0.5) if order < highest else highest
+
+
+@inline
 def _weigh_terms(own: Scratch, points: int, order: int, h: float, bend: float) -> None:
     """The weight of each Taylor term at the step's end, and at its other points."""
     for k in range(points + 1):
@@ -244,7 +251,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     enough = (allowed + spare * own.sizes[0]) / envelope
 
     # A large state adds up the terms that it expects to need while they are still in the cache.
-    expected = int(min(at.stages * (h / at.length) ** ORDER_BY_LENGTH + 0.5, float(series.order)))
+    expected = _expected_order(at, h, series.order)
     early = expected - UNSURE if deepest_sweep(chunks) > 1 else 0
     for n in range(early):
         own.basis[0, n] = envelope
@@ -252,7 +259,7 @@ def taylor_step(stage: Stage, run: Run, series: Taylor, y: np.ndarray, at: Place
     n0: Any = np.int64(0)
     converged, planned = False, 0
     while n0 <= series.order and not converged and not peek(shared.stop):
-        if n0 == planned:  # a sweep ends where the last step did, since terms beyond the need are wasted
+        if n0 == planned:  # a sweep ends at the expected order, since terms beyond the need are wasted
             planned = min(min(series.order + 1, n0 + deepest_sweep(chunks)), max(expected + 1, n0 + 2))
             _useful_degrees(own, bounds, n0, planned, series.order, CUT / 2 * allowed / series.order)
         n1 = min(planned, n0 + sweep_depth(chunks, reach))
