@@ -204,14 +204,14 @@ def by_method(method: type[planner.Method], call: w.Call) -> np.ndarray:
 
 
 def _times(runs: list[Callable[[], object]]) -> list[float]:
-    """The best processor time of each run. Each turn is two calls, since the first finds the caches cold."""
+    """The best time of each run. Each turn is two calls, since the first finds the caches cold."""
     taken: list[list[float]] = [[] for _ in runs]
     for _ in range(TURNS):
         for own, run in zip(taken, runs, strict=True):
             for _ in range(2 if sum(own) < BUDGET else 0):
-                begun = time.process_time()
+                begun = time.perf_counter()
                 run()
-                own.append(time.process_time() - begun)
+                own.append(time.perf_counter() - begun)
     return [min(own) for own in taken]
 
 
