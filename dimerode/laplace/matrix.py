@@ -58,6 +58,11 @@ class Pattern:
         return sparse_lu(shape + rows.size * sparse.eye_array(self.size, format="csc"), "MMD_AT_PLUS_A").perm_c
 
     @cached_property
+    def _ports_in_order(self) -> np.ndarray:
+        """The port at each position of `order`."""
+        return self.order.argsort()
+
+    @cached_property
     def _assembly(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
         """The distinct rows and columns in column-major order, and the matrix that sums the entries onto them."""
         rows, columns = (self.order[index].astype(np.intp) for index in self.places())
@@ -97,11 +102,9 @@ class Pattern:
         data = (onto @ entries).T.ravel()
         matrix = sparse.csc_array((data, (rows + size * blocks).ravel(), np.append(starts, data.size)))
         lu = sparse_lu(matrix, "COLAMD" if pivot else "NATURAL")
-        ports = np.empty_like(order)
-        ports[order] = np.arange(size)
 
         def solver(b: np.ndarray) -> np.ndarray:
-            ordered = b.take(ports, axis=0).T
+            ordered = b.take(self._ports_in_order, axis=0).T
             solved = lu.solve(ordered.reshape(len(ordered), -1).T).T.reshape(ordered.shape)
             return solved.T.take(order, axis=0)  # indexing would leave the axes crossed in memory
 

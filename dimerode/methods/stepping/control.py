@@ -181,7 +181,7 @@ def _sweep(tiling: Tiling, spreading: Spreading, slots: int) -> tuple[int, int, 
     term_bytes = pair_bytes * tiling.chunk * lag
     convoy = max(1, CONVOY_BYTES // term_bytes)
     if pair_bytes * tiling.pairs < CACHE_BYTES:  # a longer sweep is planned with less knowledge, and so wastes more
-        return min(MOST_SWEPT, convoy), lag, convoy
+        return convoy, lag, convoy
     return max(1, min(MOST_SWEPT, SWEEP_BYTES // term_bytes)), lag, convoy
 
 
