@@ -40,6 +40,7 @@ def flawed(size, rng):
 def test_plain_entries_beside_others_in_any_mix(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(control, "OWN_CACHE_BYTES", rng.choice([0, control.OWN_CACHE_BYTES]))
+    monkeypatch.setattr(control, "CACHE_BYTES", 0)
     size, scales = int(rng.choice([5, 17, 70, 333, 1500])), rng.choice([1.0, 1.0, 0.5], rng.choice([1, 11]))
     h, v, energy = flawed(size, rng), flawed(size, rng), rng.choice([0, 0.3], size) * rng.integers(2)
     state = rng.normal(size=size) * (rng.random(size) < rng.choice([0, 1])) + np.eye(size)[size // 3]
@@ -68,6 +69,7 @@ def scrambled_lattice(side):
 
 def test_a_filled_network_in_any_order_is_exact(monkeypatch):
     monkeypatch.setattr(control, "OWN_CACHE_BYTES", 0)
+    monkeypatch.setattr(control, "CACHE_BYTES", 0)
     h, state = scrambled_lattice(50), np.exp(1j * np.arange(2500.0) ** 2) / 50
     close(dm.simulate(dm.Network(h), state, 3.0).amplitude[-1], expm_multiply(-3j * h, state))
 
